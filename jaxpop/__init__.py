@@ -1,0 +1,44 @@
+"""Fit, simulate and solve stochastic population processes in JAX."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that `jaxpop --help` and `jaxpop inspect` never wait for JAX.
+_HOMES = {
+    "Cascade": "cascade.general",
+    "UniformCascade": "cascade.uniform",
+    "EmergenceTime": "cascade.distribution",
+    "Event": "process.definition",
+    "Process": "process.definition",
+    "InputError": "support.errors",
+    "JaxpopWarning": "support.errors",
+}
+_SUBMODULES: dict[str, str] = {}
+
+__all__ = [
+    "Cascade",
+    "EmergenceTime",
+    "Event",
+    "InputError",
+    "JaxpopWarning",
+    "Process",
+    "UniformCascade",
+]
+
+if TYPE_CHECKING:
+    from jaxpop.process.definition import Event, Process
+    from jaxpop.support.errors import InputError, JaxpopWarning
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"jaxpop.{_HOMES[name]}"), name)
+    if name in _SUBMODULES:
+        return import_module(f"jaxpop.{_SUBMODULES[name]}")
+    raise AttributeError(f"module 'jaxpop' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,1 @@
+"""Models, likelihoods, fitting, checks and saved fits."""

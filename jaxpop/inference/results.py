@@ -1,0 +1,173 @@
+"""What a fit returns: plain numbers and text, so that it is saved and drawn without JAX."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+Label = str | int | float | bool | None
+
+QUANTITIES = ("stages", "rate", "mortality", "mean_time", "sd_time", "survival")
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A value and its 95% interval. None stands for what the data cannot tell."""
+
+    value: float | None = None
+    low: float | None = None
+    high: float | None = None
+
+
+@dataclass(frozen=True)
+class Phase:
+    """A run of stages that share one rate and one mortality, with its own `QUANTITIES`."""
+
+    name: str
+    estimates: dict[str, Estimate]
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One model of a ranking. `parameters` counts the free ones (effective ones, if penalised)."""
+
+    model: str
+    log_likelihood: float | None
+    parameters: float
+    aic: float | None
+    converged: bool
+
+
+@dataclass(frozen=True)
+class StageCurve:
+    """Support for each number of stages E.
+
+    A `profile` holds the log-likelihood less its maximum; a `posterior` holds the probability
+    of each whole number, or the density where E is real.
+    """
+
+    kind: Literal["profile", "posterior"]
+    stages: list[float]
+    values: list[float]
+
+
+@dataclass(frozen=True)
+class Band:
+    """Running totals of insects at the check's times: seen, expected, and 95% of replicates."""
+
+    observed: list[float]
+    fitted: list[float]
+    low: list[float]
+    high: list[float]
+
+
+@dataclass(frozen=True)
+class Check:
+    """The experiment beside replicates simulated from the fit. A small p marks a poor model."""
+
+    p_value: float | None
+    replicates: int
+    times: list[float]
+    emerged: Band
+    died: Band | None = None
+
+
+@dataclass(frozen=True)
+class Occupancy:
+    """Shares of a cohort, [time][label], in runs of stages and then emerged and dead."""
+
+    times: list[float]
+    labels: list[str]
+    shares: list[list[float]]
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """How far a NUTS run can be trusted: its worst R-hat and effective sample size."""
+
+    r_hat: float | None
+    effective_samples: float | None
+    divergences: int
+    draws: int
+    summary: str
+
+
+@dataclass(frozen=True)
+class FittedCascade:
+    """The point estimate as runs of equal stages; only a single run may have real `stages`."""
+
+    stages: list[float]
+    rates: list[float]
+    mortality: list[float]
+
+
+@dataclass(frozen=True)
+class GroupFit:
+    """The fit of one group.
+
+    Attributes:
+        group: The group's value in each grouping column.
+        n: Insects in the group.
+        counts: How many `emerged`, `died`, were still `developing`, or had `not_emerged`.
+        model: The model that the estimates come from.
+        log_likelihood: Sum of each insect's log-probability, with no multinomial constant.
+        estimates: An `Estimate` for each of `QUANTITIES`.
+        identified: False where the data leave the spread or the timing undecided.
+        converged: False where the optimiser or the sampler failed; a warning says how.
+        warnings: Doubts about this result.
+        notes: How to read it: what data of this kind can and cannot tell.
+    """
+
+    group: dict[str, Label]
+    n: int
+    counts: dict[str, int]
+    model: str
+    log_likelihood: float | None
+    estimates: dict[str, Estimate]
+    identified: bool = True
+    converged: bool = True
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    phases: list[Phase] = field(default_factory=list)
+    ranking: list[Candidate] = field(default_factory=list)
+    cascade: FittedCascade | None = None
+    stage_curve: StageCurve | None = None
+    check: Check | None = None
+    occupancy: Occupancy | None = None
+    diagnostics: Diagnostics | None = None
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """Enough to repeat a fit: the input, every option in force, the seed and the versions."""
+
+    source: str
+    checksum: str
+    options: dict[str, Any]
+    seed: int
+    versions: dict[str, str]
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The result of `jaxpop.fit`.
+
+    Attributes:
+        groups: One result for each group.
+        method: `mle` or `nuts`.
+        reading: How the input was read.
+        warnings: Doubts about the input or the run as a whole.
+        parameters: What a joint fit shares between groups, by name.
+        posterior: NUTS draws as an `xarray.DataTree` in ArviZ's layout, or None.
+    """
+
+    groups: list[GroupFit]
+    method: Literal["mle", "nuts"]
+    provenance: Provenance
+    reading: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    parameters: dict[str, Estimate] = field(default_factory=dict)
+    posterior: Any = field(default=None, compare=False, repr=False)
+
+    @property
+    def converged(self) -> bool:
+        """Whether every group's fit converged."""
+        return all(group.converged for group in self.groups)

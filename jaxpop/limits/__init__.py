@@ -1,0 +1,1 @@
+"""Deterministic limit, linear noise and stochastic stability."""

@@ -1,0 +1,1 @@
+"""Exact solutions of processes with linear rates."""

@@ -1,0 +1,1 @@
+"""Special functions, random variates, and the ODE and optimiser drivers."""

@@ -1,0 +1,1 @@
+"""Markov jump processes: their definition, a catalogue and SBML import."""

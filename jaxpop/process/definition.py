@@ -1,0 +1,149 @@
+"""A Markov jump process: species, and the events that change their numbers."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
+from numbers import Real
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxpop.support.errors import InputError
+
+Params = Mapping[str, Any]
+Rate = Callable[[Mapping[str, Array], Params, Array], ArrayLike]
+
+
+class Event(eqx.Module):
+    """One kind of jump.
+
+    Args:
+        name: What results and messages call it.
+        change: The whole number added to each species when it happens (δ).
+        rate: W as a JAX function `rate(x, p, t)` of the populations by name, the parameters
+            and the time. An Equinox module may be given; its arrays are then traced.
+    """
+
+    name: str = eqx.field(static=True)
+    _change: tuple[tuple[str, int], ...] = eqx.field(static=True)
+    rate: Rate
+
+    def __init__(self, name: str, change: Mapping[str, int], rate: Rate) -> None:
+        if not isinstance(change, Mapping):
+            raise InputError(f"Event {name!r}: give its change as a dict, such as {{'S': -1}}.")
+        for species, step in change.items():
+            if not isinstance(step, Real) or not float(step).is_integer():
+                raise InputError(
+                    f"Event {name!r} changes {species!r} by {step!r}; use a whole number."
+                )
+        if not callable(rate):
+            raise InputError(
+                f"Event {name!r}: the rate must be a function, such as lambda x, p, t: {rate!r}."
+            )
+        self.name = name
+        self._change = tuple((species, int(step)) for species, step in change.items())
+        # Partial keeps a plain function out of the leaves, so a process passes through jax.jit.
+        is_pytree = isinstance(rate, eqx.Module | jax.tree_util.Partial)
+        self.rate = rate if is_pytree else jax.tree_util.Partial(rate)
+
+    @property
+    def change(self) -> dict[str, int]:
+        """The number added to each species."""
+        return dict(self._change)
+
+
+class Process(eqx.Module):
+    """A Markov jump process, written once and then simulated, solved or fitted.
+
+    Args:
+        species: Names of the populations, in the order that results use.
+        events: The events, in the order that results use.
+    """
+
+    species: tuple[str, ...] = eqx.field(static=True)
+    events: tuple[Event, ...]
+
+    def __init__(self, species: Iterable[str], events: Iterable[Event]) -> None:
+        if isinstance(species, str):
+            raise InputError(f"Give the species as a list of names, such as [{species!r}].")
+        self.species = tuple(species)
+        self.events = tuple(events)
+
+    def __check_init__(self) -> None:
+        if not self.species or not self.events:
+            raise InputError("A process needs at least one species and one event.")
+        if not all(isinstance(event, Event) for event in self.events):
+            raise InputError("Each of a process's events must be a jaxpop.Event.")
+        for kind, names in (("species", self.species), ("events", self.event_names)):
+            for name, uses in Counter(names).items():
+                if uses > 1:
+                    raise InputError(f"Two {kind} are named {name!r}; rename one.")
+        for event in self.events:
+            require_species(self, event.change, f"Event {event.name!r}")
+
+    @property
+    def event_names(self) -> tuple[str, ...]:
+        """Names of the events, in order."""
+        return tuple(event.name for event in self.events)
+
+    @property
+    def incidence(self) -> Int[np.ndarray, "event species"]:
+        """The incidence matrix δ: what each event adds to each species."""
+        changes = [event.change for event in self.events]
+        return np.array([[change.get(name, 0) for name in self.species] for change in changes])
+
+    def rates(
+        self,
+        populations: Float[ArrayLike, " species"],
+        params: Params | None = None,
+        t: ArrayLike = 0.0,
+    ) -> Float[Array, " event"]:
+        """The rate W of every event at one state."""
+        state = jnp.asarray(populations, dtype=float)
+        named = {name: state[index] for index, name in enumerate(self.species)}
+        time = jnp.asarray(t, dtype=float)
+        return jnp.stack([event_rate(event, named, params or {}, time) for event in self.events])
+
+
+def event_rate(
+    event: Event, populations: Mapping[str, Array], params: Params, t: Array
+) -> Float[Array, ""]:
+    """Call one event's rate, turning the usual slips into errors that name the event."""
+    try:
+        rate = jnp.asarray(event.rate(populations, params, t), dtype=float)
+    except KeyError as missing:
+        raise InputError(
+            f"The rate of event {event.name!r} asks for {missing}, which is neither a species "
+            f"({', '.join(populations)}) nor a given parameter ({', '.join(params) or 'none'}). "
+            "Correct the name or add it to params."
+        ) from missing
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise InputError(
+            f"The rate of event {event.name!r} is not a JAX function. Use jax.numpy in place of "
+            "math or numpy, and jnp.where in place of `if`."
+        ) from error
+    if rate.shape != ():
+        raise InputError(
+            f"The rate of event {event.name!r} has shape {rate.shape}; it must be one number. "
+            "Use jax.vmap to run over many parameter values."
+        )
+    return rate
+
+
+def require_species(process: Process, names: Iterable[str], source: str) -> None:
+    """Refuse any of `names` that is not a species of the process."""
+    for name in names:
+        if name not in process.species:
+            raise InputError(
+                f"{source} names {name!r}, which is not a species. "
+                f"Use one of: {', '.join(process.species)}."
+            )
+
+
+def state_vector(process: Process, start: Mapping[str, ArrayLike]) -> Float[Array, " species"]:
+    """Populations by name as a vector in the process's order; missing species are 0."""
+    require_species(process, start, "The starting state")
+    return jnp.stack([jnp.asarray(start.get(name, 0), dtype=float) for name in process.species])
