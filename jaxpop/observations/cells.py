@@ -1,11 +1,14 @@
 """The one table that every lab sheet is read into."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
+import numpy as np
 import pandas as pd
+
+from jaxpop.support.errors import InputError
 
 
 class Outcome(IntEnum):
@@ -18,6 +21,22 @@ class Outcome(IntEnum):
 
 
 Deaths = Literal["dated", "undated", "unseen", "unlisted"]
+
+
+class Group(NamedTuple):
+    """A group's label, such as `{"temperature": 22}`, and its rows of `Observations.cohorts`."""
+
+    label: dict[str, Any]
+    cohorts: np.ndarray
+
+
+def plain(value: Any) -> Any:
+    """A label as a JSON value: whole numbers as `int`, dates as ISO text."""
+    if isinstance(value, pd.Timestamp):
+        return value.isoformat(sep=" ").removesuffix(" 00:00:00")
+    value = value.item() if isinstance(value, np.generic) else value
+    whole = isinstance(value, float) and value.is_integer() and abs(value) < 2**53
+    return int(value) if whole else value
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +63,9 @@ class Observations:
         warnings: Sentences on rows left out and other doubts.
         source: The file's name without its folder, or "data frame".
         checksum: SHA-256 of the input.
+        start_column: The column of `cohorts` that holds start dates, if `start_dates` was set.
+            Insects that started at different times are then different cohorts.
+        left_out: The `row`, `column`, `value` and `problem` of each bad row that was skipped.
     """
 
     cells: pd.DataFrame
@@ -58,3 +80,39 @@ class Observations:
     warnings: tuple[str, ...]
     source: str
     checksum: str
+    start_column: str | None = None
+    left_out: pd.DataFrame | None = None
+    _reread: Callable[[Mapping[str, Any]], "Observations"] | None = field(default=None, repr=False)
+
+    def with_roles(self, **roles: Any) -> "Observations":
+        """The same table read with some roles changed; None takes a role away."""
+        if not roles:
+            return self
+        if self._reread is None:
+            raise InputError(
+                f"These observations no longer hold their table, so {', '.join(roles)} cannot "
+                f"change. Read {self.source} again with read_observations."
+            )
+        return self._reread(roles)
+
+    def groups(self, columns: tuple[str, ...] | None = None) -> list[Group]:
+        """The sorted groups that `by`, or other `columns` of `cohorts`, define."""
+        names = list(self.by if columns is None else columns)
+        if not names:
+            return [Group({}, np.arange(len(self.cohorts)))]
+        number = self.cohorts.groupby(names, sort=True).ngroup().to_numpy()
+        order = np.argsort(number, kind="stable")
+        members = np.split(order, np.flatnonzero(np.diff(number[order])) + 1)
+        labels = self.cohorts[names].iloc[[rows[0] for rows in members]]
+        return [
+            Group(dict(zip(names, map(plain, label), strict=True)), rows)
+            for label, rows in zip(labels.itertuples(index=False, name=None), members, strict=True)
+        ]
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Observations of {self.cells['count'].sum():,} insects from {self.source}",
+            *self.reading,
+            *(f"Warning: {warning}" for warning in self.warnings),
+        ]
+        return "\n  ".join(lines)
