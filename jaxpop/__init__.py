@@ -12,6 +12,8 @@ _HOMES = {
     "EmergenceTime": "cascade.distribution",
     "Event": "process.definition",
     "Process": "process.definition",
+    "Observations": "observations.cells",
+    "read_observations": "observations.reader",
     "InputError": "support.errors",
     "JaxpopWarning": "support.errors",
 }
@@ -23,11 +25,15 @@ __all__ = [
     "Event",
     "InputError",
     "JaxpopWarning",
+    "Observations",
     "Process",
     "UniformCascade",
+    "read_observations",
 ]
 
 if TYPE_CHECKING:
+    from jaxpop.observations.cells import Observations
+    from jaxpop.observations.reader import read_observations
     from jaxpop.process.definition import Event, Process
     from jaxpop.support.errors import InputError, JaxpopWarning
 

@@ -1,0 +1,122 @@
+"""Ages from columns of ages or dates, with the start and the end of observation."""
+
+import numpy as np
+import pandas as pd
+
+from jaxpop.observations.calendar_text import DAY
+from jaxpop.observations.dates import Times, read_time_option, read_times, to_datetimes
+from jaxpop.observations.labels import Labels
+from jaxpop.observations.roles import Roles
+from jaxpop.observations.table import Column, Table, quote
+from jaxpop.support.errors import InputError
+
+
+def shared_in_cohort(values: np.ndarray, cohort: np.ndarray) -> np.ndarray:
+    """Fill the gaps of each cohort whose other rows all hold one value."""
+    if not np.isnan(values).any():
+        return values
+    grouped = pd.Series(values).groupby(cohort)
+    low, high = grouped.transform("min").to_numpy(), grouped.transform("max").to_numpy()
+    return np.where(np.isnan(values) & (low == high), low, values)
+
+
+class Clock:
+    """Turns each row's times into ages.
+
+    Attributes:
+        start: Each row's origin, if one was given.
+        until: Each row's age at the end of observation; NaN without one.
+    """
+
+    def __init__(self, table: Table, roles: Roles, cohort: np.ndarray) -> None:
+        self.table = table
+        self.start = None if roles.start is None else self._start(roles, cohort)
+        self.until = np.full(len(table), np.nan)
+        if roles.until is not None:
+            end = read_time_option(table, roles.until, "until")
+            # A number given as the option is an age already.
+            is_age = end.column is None and not end.dated
+            self.until = end.values if is_age else self._since_start(end, "--until")
+            if end.column is not None:
+                table.reject(self.until < 0, end.column, "is before the start", "Correct it.")
+            elif not (self.until[~np.isnan(self.until)] > 0).all():
+                raise InputError(f"--until {quote(roles.until)} must be after the start.")
+
+    def _start(self, roles: Roles, cohort: np.ndarray) -> Times:
+        assert roles.start is not None
+        start = read_time_option(self.table, roles.start, "start")
+        if start.column is None:
+            self.table.log.note(f"Age counts from {quote(roles.start)}.")
+            return start
+        self.table.log.note(f"Age counts from column {quote(start.column.name)}.")
+        if roles.cohort or roles.count:  # a vial's start is often written on its first row only
+            start = start._replace(values=shared_in_cohort(start.values, cohort))
+        assert start.column is not None
+        self.table.reject(
+            np.isnan(start.values), start.column, "leaves the row without a start", "Fill it in."
+        )
+        return start
+
+    def _since_start(self, times: Times, what: str) -> np.ndarray:
+        start = self.start
+        if np.isnan(times.values).all():
+            return times.values
+        if times.dated and (start is None or not start.dated):
+            raise InputError(
+                f"{what} holds dates, so age needs a date to count from. Give --start with a "
+                "column of dates or one date, such as 2024-05-31."
+            )
+        if start is None:
+            return times.values
+        if times.dated:
+            self.table.log.note("Ages are in days.")
+            return (self._after_new_year(times, start) - start.values) / DAY
+        if not start.dated:
+            # Rounding keeps 0.3 - 0.1 and 0.2 the same age.
+            return np.round(times.values - start.values, 10) if start.values.any() else times.values
+        if times.column is not None:
+            self.table.reject(
+                np.abs(times.values - (start.values / DAY + 25569)) < 3650,
+                times.column,
+                "looks like a date shown as a spreadsheet's day number",
+                "Format the column as dates and save it again.",
+            )
+        self.table.log.note(f"{what} holds numbers, which are taken as ages as they stand.")
+        return times.values
+
+    def _after_new_year(self, times: Times, start: Times) -> np.ndarray:
+        """Move into the next year the yearless dates that fall over half a year before the start."""
+        late = times.yearless & (times.values < start.values - 183 * DAY)
+        if not late.any():
+            return times.values
+        self.table.log.warn(
+            f"Dates without a year on {self.table.row_numbers(late)} are read as falling in the "
+            "year after the start. Write the year if that is wrong."
+        )
+        moved = pd.DatetimeIndex(to_datetimes(times.values[late])) + pd.DateOffset(years=1)
+        values = times.values.copy()
+        values[late] = moved.as_unit("s").to_numpy().astype(np.int64)
+        return values
+
+    def ages(self, column: Column) -> np.ndarray:
+        """Each row's age in a column; rows with a negative one are rejected."""
+        times = read_times(self.table, column)
+        ages = self._since_start(times, f"Column {quote(column.name)}")
+        self.table.reject(
+            ages < 0,
+            column,
+            "is before the start" if self.start is not None else "is a negative age",
+            "Correct it or the --start, or name it with --missing if it stands for an empty cell.",
+        )
+        return ages
+
+    def start_labels(self) -> tuple[str, Labels]:
+        """The start dates as a further column of the cohorts."""
+        if self.start is None or not self.start.dated:
+            raise InputError(
+                "Following the weather needs the date on which each cohort started. Give --start "
+                "with a column of dates or one date, such as 2024-05-31."
+            )
+        codes, seconds = pd.factorize(self.start.values, sort=True)
+        name = "start" if self.start.column is None else self.start.column.name
+        return name, Labels(codes, to_datetimes(seconds))

@@ -1,0 +1,207 @@
+"""Columns of ages or dates, with day order and missing years settled over the whole file."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpop.observations.calendar_text import DAY, Written, epoch_seconds, parse_date
+from jaxpop.observations.numbers import blanked, is_number, parse_numbers, readings
+from jaxpop.observations.roles import flag
+from jaxpop.observations.table import Cell, Column, Table, clean, quote
+from jaxpop.support.errors import InputError
+
+_ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+_SAMPLE = 2000
+
+
+class Times(NamedTuple):
+    """Each row's time.
+
+    Attributes:
+        values: Numbers as written, or if `dated` seconds since 1970. NaN where there is none.
+        dated: Whether the column holds dates.
+        yearless: Which rows were written without a year.
+        column: Where they came from; None for a value given as an option.
+    """
+
+    values: np.ndarray
+    dated: bool
+    yearless: np.ndarray
+    column: Column | None
+
+
+def to_datetimes(seconds: np.ndarray) -> np.ndarray:
+    """Seconds since 1970 as `datetime64[s]`."""
+    return np.round(seconds).astype(np.int64).astype("datetime64[s]")
+
+
+def _dates_of(column: Column) -> list[Written]:
+    """The dates in a column, unless a sample shows that it is not a column of dates."""
+    values = column.coded[1]
+    sample = [value for value in values[:_SAMPLE] if not is_number(value)]
+    if sum(parse_date(value) is not None for value in sample) < max(len(sample) / 4, 1):
+        return []
+    return [date for date in map(parse_date, values) if date]
+
+
+def _orders_shown(dates: Iterable[Written | None]) -> set[str]:
+    """The orders proved by dates that are real day first or month first, but not both."""
+    shown = set()
+    for date in dates:
+        if date and ("dmy" in date.days) != ("mdy" in date.days):
+            shown.add("dmy" if "dmy" in date.days else "mdy")
+    return shown
+
+
+def _span(dates: Sequence[Written], order: str) -> float:
+    days = [date.days[order] for date in dates if order in date.days]
+    seconds = [epoch_seconds(year or 2000, month, day) for year, month, day in days]
+    return (max(seconds) - min(seconds)) / DAY if seconds else math.inf
+
+
+def _may_be_year_first(dates: Sequence[Written]) -> bool:
+    """Whether dates such as 22/07/06 lie close together only if the year is put first."""
+    if not dates or not all("ymd" in date.days for date in dates):
+        return False
+    otherwise = min(_span(dates, "dmy"), _span(dates, "mdy"))
+    return otherwise > max(360, 3 * _span(dates, "ymd"))
+
+
+def _settle_order(table: Table, own: Sequence[Written], where: str) -> str:
+    """The order of the dates `own`, from their own evidence or else from the other columns."""
+    given, shown = table.options.date_order, _orders_shown(own)
+    if given and (given == "ymd" or shown <= {given} or len(shown) == 2):
+        return given
+    if not given and _may_be_year_first(own):
+        raise InputError(
+            f"In {table.source}, {where} may have its year first or last. Give --date-order ymd, "
+            "dmy or mdy."
+        )
+    if len(shown) == 1 and not given:
+        return shown.pop()
+    in_file = set().union(*(_orders_shown(_dates_of(column)) for column in table.columns))
+    if given:
+        # Only a file whose columns are proved to differ may overrule the option.
+        return shown.pop() if len(in_file) == 2 else given
+    if not shown and len(in_file) == 1:
+        return in_file.pop()
+    if not shown and all(date.days.get("dmy") == date.days.get("mdy") for date in own):
+        return "dmy"
+    cause = "its dates disagree on" if shown or in_file else "no date in the file settles"
+    raise InputError(
+        f"In {table.source}, {where} could be day first or month first, and {cause} which. "
+        "Give --date-order dmy or --date-order mdy."
+    )
+
+
+def _settle_year(table: Table, where: str) -> int:
+    if table.options.year:
+        return table.options.year
+    dates = [date for column in table.columns for date in _dates_of(column)]
+    if start := parse_date(clean(getattr(table.options, "start", None))):
+        dates.append(start)
+    preferred = ("", table.options.date_order or "", "dmy", "mdy", "ymd")
+    years = {next(date.days[o] for o in preferred if o in date.days)[0] for date in dates}
+    known = [year for year in years if year]
+    if len(known) == 1:
+        table.log.note(f"Dates without a year are in {known[0]}, like all the other dates.")
+        return known[0]
+    cause = "the other dates span several years" if known else "no other date has one"
+    raise InputError(f"In {table.source}, {where} has no year, and {cause}. Give --year.")
+
+
+def _offsets(table: Table, dates: Sequence[Written | None]) -> np.ndarray:
+    """Seconds to subtract so that all times are on the clock of the first that states a zone."""
+    stated = [date.offset for date in dates if date and date.offset is not None]
+    if not stated:
+        return np.zeros(len(dates))
+    clock = table.details.setdefault("utc_offset", stated[0])
+    table.log.note(f"Times that state a zone are put on the clock of UTC{clock / 3600:+g}.")
+    return np.array([d.offset - clock if d and d.offset is not None else 0.0 for d in dates])
+
+
+def _seconds(dates: Sequence[Written | None], order: str, year: int) -> np.ndarray:
+    seconds = np.full(len(dates), np.nan)
+    for position, date in enumerate(dates):
+        if date and (day := date.days.get("") or date.days.get(order)):
+            seconds[position] = epoch_seconds(day[0] or year, day[1], day[2]) + date.seconds
+    return seconds
+
+
+def _is_yearless(date: Written | None) -> bool:
+    return date is not None and next(iter(date.days.values()))[0] is None
+
+
+def _read_dates(
+    table: Table, column: Column, codes: np.ndarray, dates: Sequence[Written | None]
+) -> tuple[np.ndarray, np.ndarray]:
+    order, year = "", 0
+    open_ = np.array([date is not None and "" not in date.days for date in dates])
+    if open_.any():
+        # Rows that were filtered out still bear witness.
+        whole = dates if len(dates) == len(column.coded[1]) else map(parse_date, column.coded[1])
+        own = [date for date in whole if date and "" not in date.days]
+        order = _settle_order(table, own, table.cite(open_[codes], column))
+        table.log.note(f"Dates in {quote(column.name)} are {_ORDERS[order]}.")
+    yearless = np.array(list(map(_is_yearless, dates)))[codes]
+    if yearless.any():
+        year = _settle_year(table, table.cite(yearless, column))
+    seconds = _seconds(dates, order, year) - _offsets(table, dates)
+    table.reject(
+        (np.isnan(seconds) & open_)[codes],
+        column,
+        f"is not a date with the {_ORDERS.get(order)}",
+        "Correct it, or give another --date-order.",
+    )
+    return seconds, yearless
+
+
+def _holds_dates(codes: np.ndarray, values: Sequence[Cell]) -> bool:
+    """Whether more rows hold dates than numbers, going by the first distinct values."""
+    rows = np.bincount(codes, minlength=len(values))
+    votes = [1 if parse_date(value) else -is_number(value) for value in values[:_SAMPLE]]
+    return bool(np.dot(rows[:_SAMPLE], votes) > 0)
+
+
+def read_times(table: Table, column: Column) -> Times:
+    """Read a column of numbers or of dates, rejecting the rows that hold anything else."""
+    codes, values = table.distinct(column)
+    empty = table.empty(values)
+    values = blanked(values, empty)
+    dated = _holds_dates(codes, values)
+    if dated:
+        parsed, yearless = _read_dates(table, column, codes, list(map(parse_date, values)))
+    else:
+        parsed, yearless = parse_numbers(table, column, codes, values), np.zeros(len(codes), bool)
+    table.reject(
+        (np.isnan(parsed) & ~empty)[codes],
+        column,
+        "is not a date" if dated else "is not a number",
+        "Correct it, or name it with --missing if it stands for an empty cell.",
+    )
+    return Times(parsed[codes], dated, yearless, column)
+
+
+def read_time_option(table: Table, value: str | float, option: str) -> Times:
+    """Read an option that is a column's name, or one number or date for all rows."""
+    if isinstance(value, str) and not is_number(value) and table.matches(value):
+        return read_times(table, table.column(value, option))
+    cell, where = clean(value), f"{flag(option)} {quote(value)}"
+    if date := parse_date(cell):
+        order = "" if "" in date.days else _settle_order(table, [date], where)
+        year = _settle_year(table, where) if _is_yearless(date) else 0
+        time = (_seconds([date], order, year) - _offsets(table, [date]))[0]
+    else:
+        point, comma = readings(cell)
+        if not math.isnan(point + comma) and point != comma and "," in str(cell):
+            raise InputError(f"{where} could be {point:g} or {comma:g}. Write it without a comma.")
+        time = comma if math.isnan(point) else point
+    if math.isnan(time):
+        raise InputError(
+            f"{where} is not a column, a number or a date such as 2024-05-31. {table.headings()}"
+        )
+    return Times(
+        np.full(len(table), time), bool(date), np.full(len(table), _is_yearless(date)), None
+    )

@@ -1,0 +1,161 @@
+"""Text files whose cells are separated by a mark."""
+
+import csv
+import io
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from jaxpop.observations import limits
+from jaxpop.observations.decoding import decode
+from jaxpop.observations.grid import Grid
+from jaxpop.observations.numbers import is_number
+from jaxpop.observations.roles import TableOptions
+from jaxpop.support.errors import InputError
+
+_NAMES = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
+_SAMPLE = 300_000
+_END = "\x00"  # `decode` lets none through, so a line of it shows whether every quote was closed
+
+
+def _records(text: str, delimiter: str) -> Iterator[list[str]]:
+    return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+
+
+def _sample(text: str, delimiter: str) -> list[list[str]]:
+    head = text if len(text) <= _SAMPLE else text[: text.rfind("\n", 0, _SAMPLE) + 1]
+    try:
+        return list(itertools.islice(_records(head, delimiter), 500))
+    except csv.Error:
+        return []
+
+
+def _score(text: str, delimiter: str) -> float:
+    """The share of lines that a mark splits into the commonest number of cells, above one."""
+    records = [record for record in _sample(text, delimiter) if any(record)]
+    if delimiter == " ":
+        records = [[cell for cell in record if cell] for record in records]
+    split = [record for record in records if len(record) > 1]
+    if not split:
+        return 0.0
+    # Decimal commas split the lines below a header, but not the header.
+    if delimiter == "," and all(is_number(",".join(record)) for record in split):
+        return 0.0
+    commonest = Counter(map(len, split)).most_common(1)[0][1]
+    if delimiter == " ":
+        numeric = sum(any(map(is_number, record)) for record in split)
+        return 0.01 * (commonest >= 0.9 * len(records) and numeric >= len(split) / 2)
+    return (len(split) + commonest / 2) / len(records) if len(split) > len(records) / 10 else 0.0
+
+
+def _detect(text: str) -> str:
+    scores = {mark: _score(text, mark) for mark in _NAMES}
+    best = max(scores.values())
+    if best == 0:
+        return "\t"
+    # Commas also turn up inside numbers and names; the other marks seldom do.
+    return next(mark for mark, score in scores.items() if score >= 0.8 * best)
+
+
+def _split_regular(text: str, delimiter: str, lines: int) -> list[np.ndarray] | None:
+    """Split a long file with pandas; None unless each line is one row no wider than the first few."""
+    width = max(map(len, _sample(text, delimiter)), default=0)
+    if not width or delimiter == " ":
+        return None
+    limits.check_shape(lines, width)
+    try:
+        frame = pd.read_csv(
+            io.BytesIO((delimiter.join("x" * width) + "\n" + text).encode()),
+            sep=delimiter,
+            header=None,
+            dtype=object,
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+            low_memory=False,
+        )
+    except (pd.errors.ParserError, UnicodeError):
+        return None
+    return [frame[name].to_numpy()[1:] for name in frame] if len(frame) == lines + 1 else None
+
+
+def _split_any(text: str, delimiter: str, source: str) -> tuple[list[np.ndarray], np.ndarray]:
+    columns: list[list[str]] = []
+    lengths: list[int] = []
+    shared: dict[str, str] = {}
+    unclosed = "Close the quotation mark or remove it."
+    try:
+        for record in _records(text + _END, delimiter):
+            if record == [_END]:
+                return [np.array(column, dtype=object) for column in columns], np.array(lengths)
+            if len(record) > len(columns):
+                limits.check_shape(text.count("\n"), len(record))
+                columns += [[""] * len(lengths) for _ in range(len(record) - len(columns))]
+            for cell in record:
+                if "\n" in cell and _holds_rows(cell, delimiter, max(lengths[-1:], default=0)):
+                    raise csv.Error
+            for column, cell in itertools.zip_longest(columns, record, fillvalue=""):
+                column.append(shared.setdefault(cell, cell))  # type: ignore[union-attr]
+            lengths.append(len(record))
+        lengths.pop()
+    except csv.Error:
+        pass
+    raise InputError(
+        f"In {source}, a cell on row {len(lengths) + 1} runs on over the following rows or is over "
+        f"{csv.field_size_limit():,} characters long. {unclosed}"
+    )
+
+
+def _holds_rows(cell: str, delimiter: str, width: int) -> bool:
+    """Whether a quoted cell has swallowed whole rows, as happens between two ditto marks."""
+    lines = cell.split("\n")
+    whole = any(line.count(delimiter) == width - 1 for line in lines[1:])
+    return (
+        width > 1 and delimiter != " " and whole and (len(lines) > 2 or width > 2 or not lines[0])
+    )
+
+
+def read_delimited(data: bytes, options: TableOptions, source: str) -> Grid:
+    """Decode and split a text file."""
+    text, encoding, warnings = decode(data, options.encoding, source)
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if re.match(r"\s*(<\?xml|<!doctype|<html|<table|%PDF|\{\\rtf|\[?\s?\{\s*\")", text[:99], re.I):
+        raise InputError(f"{source} is not a table of text or a workbook. Save it as CSV or xlsx.")
+    delimiter = options.delimiter
+    if stated := re.match(r'"?sep=([,;|\t])"?[,;]*\n', text, re.I):  # Excel hides this line
+        delimiter, text = delimiter or stated[1], text[stated.end() :]
+    text = text if text.endswith("\n") else text + "\n"
+    lines = text.count("\n")
+    limits.check_shape(lines, 1)
+    delimiter = delimiter or _detect(text)
+    if len(text) > _SAMPLE:
+        _check_width(text, delimiter)
+    columns = _split_regular(text, delimiter, lines) if len(text) > _SAMPLE else None
+    if columns is None:
+        columns, lengths = _split_any(text, delimiter, source)
+    else:
+        lengths = np.array(list(map(len, _sample(text, delimiter))))
+    separated = f", separated by {_NAMES.get(delimiter, repr(delimiter))}" * (len(columns) > 1)
+    return Grid(
+        columns,
+        {"format": "text", "encoding": encoding, "delimiter": delimiter},
+        lengths=lengths,
+        reading=[f"{source} is {encoding} text{separated}."],
+        warnings=warnings,
+    )
+
+
+def _check_width(text: str, delimiter: str) -> None:
+    """Refuse a line of millions of cells before it is split."""
+    position, step = 0, 10 * limits.COLUMNS
+    while position < len(text):
+        end = text.index("\n", min(position + step, len(text) - 1))
+        last_line = text.rfind("\n", 0, end) + 1
+        if end - last_line > step:
+            limits.check_shape(1, text.count(delimiter, last_line, end) + 1)
+        position = end + 1

@@ -1,0 +1,44 @@
+"""The cells of a file before any is taken for a header."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jaxpop.observations.table import Cell, clean
+
+
+@dataclass(eq=False)
+class Grid:
+    """A rectangle of raw cells.
+
+    Attributes:
+        columns: One array for each column, all of one length.
+        details: The format, and the encoding, delimiter or sheet.
+        top: How many rows of the sheet lie above the first.
+        left: How many columns of the sheet lie before the first.
+        merged: First row, first column, last row and last column of each merged range.
+        lengths: How many cells each line of a text file had, where that is known.
+        names: A data frame's header, a tuple of levels for each column.
+    """
+
+    columns: list[Any]
+    details: dict[str, Any]
+    top: int = 0
+    left: int = 0
+    merged: list[tuple[int, int, int, int]] = field(default_factory=list)
+    lengths: np.ndarray | None = None
+    names: list[tuple[Cell, ...]] | None = None
+    reading: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    source: str = ""
+    checksum: str = ""
+
+    @property
+    def height(self) -> int:
+        return len(self.columns[0]) if self.columns else 0
+
+    def rows(self, start: int, stop: int) -> list[list[Cell]]:
+        """The cleaned cells of a few rows."""
+        columns = ([clean(value) for value in column[start:stop]] for column in self.columns)
+        return [list(row) for row in zip(*columns, strict=True)]

@@ -1,0 +1,155 @@
+"""Sheets with one row for each insect."""
+
+import numpy as np
+import pandas as pd
+
+from jaxpop.observations.ages import Clock
+from jaxpop.observations.cells import Outcome
+from jaxpop.observations.fates import Fate, read_fates
+from jaxpop.observations.roles import Roles
+from jaxpop.observations.table import Column, Table, counted, quote
+from jaxpop.support.errors import InputError
+
+Record = tuple[Column, np.ndarray, np.ndarray]  # a column of times, each row's fate and its age
+
+
+def _timed_record(table: Table, roles: Roles, clock: Clock) -> Record | None:
+    """What the `time` and `fate` columns say."""
+    if roles.fate is None:
+        if roles.time is None:
+            return None
+        return _outcome_record(table, clock, table.column(roles.time, "time"), Fate.EMERGED)
+    words = table.column(roles.fate, "fate")
+    fate = read_fates(table, words, roles.fate_words)
+    if roles.time is None:
+        return words, fate, np.full(len(table), np.nan)
+    column = table.column(roles.time, "time")
+    table.log.note(f"The time of each fate is in {quote(column.name)}.")
+    return column, fate, clock.ages(column)
+
+
+def _outcome_record(table: Table, clock: Clock, column: Column, fate: Fate) -> Record:
+    event = "emergence" if fate == Fate.EMERGED else "death"
+    table.log.note(f"Each time in {quote(column.name)} is that of one insect's {event}.")
+    codes, values = table.distinct(column)
+    unsure = np.array([value == "?" or value == "unknown" for value in values])[codes]
+    if unsure.any() and "?" not in table.options.missing:
+        table.log.warn(
+            f"On {table.cite(unsure, column)} is read as no "
+            f"{event} ({table.row_numbers(unsure)}). If there was one on an unknown day, "
+            "leave such rows out with --drop."
+        )
+    ages = clock.ages(column)
+    return column, np.where(np.isnan(ages), Fate.NONE, fate), ages
+
+
+def _first_events(table: Table, roles: Roles, clock: Clock) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's fate and age. An emergence wins over anything later."""
+    records = [
+        _outcome_record(table, clock, table.column(name, option), fate)
+        for name, option, fate in (
+            (roles.emerged, "emerged", Fate.EMERGED),
+            (roles.died, "died", Fate.DIED),
+        )
+        if name is not None
+    ]
+    if timed := _timed_record(table, roles, clock):
+        records.insert(0 if roles.fate is None else len(records), timed)
+    fate, age = np.full(len(table), Fate.NONE), np.full(len(table), np.nan)
+    for column, own_fate, own_age in records:
+        table.reject(
+            (fate == Fate.EMERGED) & (own_fate > Fate.EMERGED) & (own_age < age),
+            column,
+            "is before the same insect's emergence",
+            "Correct one of the two.",
+        )
+        table.reject(
+            (fate == Fate.DIED) & (own_fate == Fate.EMERGED),
+            column,
+            "marks as emerged an insect that has a death and no emergence",
+            "Correct one of the two.",
+        )
+        open_ = fate == Fate.NONE
+        _check_events(table, column, np.where(open_, own_fate, -1), own_age, clock.until)
+        fate, age = np.where(open_, own_fate, fate), np.where(open_, own_age, age)
+    return fate, age
+
+
+def _check_events(
+    table: Table, column: Column, fate: np.ndarray, age: np.ndarray, until: np.ndarray
+) -> None:
+    """Reject impossible events. Rows whose fate is -1 were settled by an earlier column."""
+    table.reject(
+        (fate == Fate.NONE) & ~np.isnan(age),
+        column,
+        "is a time without a fate",
+        "Fill in the row's fate.",
+    )
+    table.reject(
+        (fate == Fate.EMERGED) & np.isnan(age),
+        column,
+        "leaves an emergence without a time",
+        "Fill in its age or date.",
+    )
+    table.reject(
+        ((fate == Fate.EMERGED) | (fate == Fate.DIED)) & (age == 0),
+        column,
+        "is an event at age 0, before any time had passed",
+        "Correct it, give an earlier --start, or name it with --missing if it means no event.",
+    )
+    table.reject(
+        (fate > Fate.NONE) & (age > until),
+        column,
+        "is after the end of observation",
+        "Correct it, or give a later --until.",
+    )
+
+
+def individual_cells(
+    table: Table, roles: Roles, clock: Clock, cohort: np.ndarray
+) -> tuple[pd.DataFrame, bool]:
+    """One cell for each usable row, indexed by the row, and whether deaths are recorded."""
+    fate, age = _first_events(table, roles, clock)
+    table.settle()
+    good = ~table.bad
+    recorded = roles.died is not None or bool((good & (fate > Fate.EMERGED)).any())
+    timed, until = ~np.isnan(age), clock.until
+    event = (fate == Fate.EMERGED) | (fate == Fate.DIED)
+    unknown = good & ~event & ~timed & (np.isnan(until) | (fate == Fate.LOST))
+    _warn_of_unknown(table, unknown & (fate != Fate.LOST), unknown & (fate == Fate.LOST))
+    used = good & ~unknown
+    if not used.any():
+        raise InputError(
+            f"No row of {table.source} has an event. Check the columns given as --time, --emerged "
+            "or --died, or give --until, the end of observation."
+        )
+    interval = 1.0 if roles.interval is None else roles.interval
+    outcome = np.select(
+        [fate == Fate.EMERGED, fate == Fate.DIED, np.full(len(fate), recorded)],
+        [Outcome.EMERGED, Outcome.DIED, Outcome.DEVELOPING],
+        Outcome.NOT_EMERGED,
+    )
+    lo = np.where(event, np.fmax(age - interval, 0), np.where(timed, age, until))
+    hi = np.where(event, np.where(timed, age, np.fmin(until, np.inf)), np.inf)
+    table.log.note(
+        f"An event noted at age t happened between t - {interval:g} and t."
+        if interval
+        else "Ages are exact."
+    )
+    cells = {"cohort": cohort, "outcome": outcome, "lo": lo, "hi": hi}
+    frame = pd.DataFrame({key: values[used] for key, values in cells.items()}, np.flatnonzero(used))
+    return frame.assign(count=1.0, timed=timed[used]), recorded
+
+
+def _warn_of_unknown(table: Table, eventless: np.ndarray, lost: np.ndarray) -> None:
+    if eventless.any():
+        table.log.warn(
+            f"Left out {counted(eventless.sum(), 'row')} with no event "
+            f"({table.row_numbers(eventless)}). Give --until, the end of observation, to count "
+            "them as not having emerged by then."
+        )
+    if lost.any():
+        table.log.warn(
+            f"Left out {counted(lost.sum(), 'insect')} lost at an unknown time "
+            f"({table.row_numbers(lost)}). Write when each was last seen to count it until then."
+        )

@@ -1,0 +1,108 @@
+"""Columns that name groups, cohorts, series or sites."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxpop.observations.numbers import blanked, is_number, parse_numbers
+from jaxpop.observations.table import NO_LABEL, Cell, Column, Table, as_text, quote
+from jaxpop.support.errors import InputError
+
+
+class Labels(NamedTuple):
+    """Each row's code (-1 if it has no label) into the sorted distinct `values`."""
+
+    codes: np.ndarray
+    values: np.ndarray
+
+
+def _numeric(table: Table, column: Column, codes: np.ndarray, values: list[Cell]) -> np.ndarray:
+    parsed = parse_numbers(table, column, codes, values)
+    spelled: dict[float, Cell] = {}
+    for value, number in zip(values, parsed.tolist(), strict=True):
+        first = spelled.setdefault(number, value) if isinstance(value, str) and value else value
+        if first != value:
+            table.log.warn(
+                f"{quote(first)} and {quote(value)} in column {quote(column.name)} are read as "
+                "one number. If they are different labels, put a letter in them."
+            )
+            break
+    return parsed
+
+
+def _textual(table: Table, column: Column, codes: np.ndarray, values: list[Cell]) -> np.ndarray:
+    texts = [as_text(value) for value in values]
+    if table.options.label_case != "distinct":
+        usual: dict[str, int] = {}
+        for code in np.argsort(-np.bincount(codes, minlength=len(texts)), kind="stable").tolist():
+            first = usual.setdefault(texts[code].casefold(), code)
+            if texts[first] == texts[code]:
+                continue
+            if table.options.label_case is None:
+                raise InputError(
+                    f"In {table.source}, {table.cite(codes == code, column)} differs only in "
+                    f"letter case from {quote(texts[first])} on row "
+                    f"{table.rows[np.argmax(codes == first)]}. Give --label-case merge if they "
+                    "are the same, or --label-case distinct if not."
+                )
+            texts[code] = texts[first]
+    return np.array([text or None for text in texts], dtype=object)
+
+
+def read_labels(table: Table, column: Column) -> Labels:
+    """Read labels, as numbers if all are; rows without one are rejected."""
+    codes, values = table.distinct(column)
+    # A rejected row, such as a total, must not turn a column of numbers into text.
+    unused = np.bincount(codes[~table.bad], minlength=len(values)) == 0
+    filled = blanked(values, table.empty(values) | unused)
+    if any(value != "" for value in filled) and all(map(_is_numeric_label, filled)):
+        labels = _numeric(table, column, codes, filled)
+    else:
+        filled = blanked(values, table.empty(values, NO_LABEL) | unused)
+        labels = _textual(table, column, codes, filled)
+    recoded, distinct = pd.factorize(labels, sort=True)
+    if distinct.dtype == float and ((distinct % 1 == 0) & (np.abs(distinct) < 2**53)).all():
+        distinct = distinct.astype(np.int64)
+    table.reject(
+        recoded[codes] < 0,
+        column,
+        "leaves the row without a label",
+        "Write the label on every row, or leave such rows out with --drop.",
+    )
+    return Labels(recoded[codes], distinct)
+
+
+def _is_numeric_label(value: Cell) -> bool:
+    long_identifier = isinstance(value, str) and len(value) > 15 and value.isdecimal()
+    return value == "" or (is_number(value) and not long_identifier)
+
+
+def combine(labels: Mapping[str, Labels], used: np.ndarray) -> tuple[np.ndarray, pd.DataFrame]:
+    """Number the distinct combinations among the `used` rows, in sorted order.
+
+    Returns:
+        Each row's number (-1 if not used), and a frame with one row for each combination.
+    """
+    number = np.zeros(int(used.sum()), dtype=np.int64)
+    for codes, values in labels.values():
+        number = pd.factorize(number * len(values) + codes[used], sort=True)[0]
+    example = np.zeros(number.max(initial=-1) + 1, dtype=np.int64)
+    example[number] = np.flatnonzero(used)
+    frame = pd.DataFrame(
+        {name: values[codes[example]] for name, (codes, values) in labels.items()},
+        index=pd.RangeIndex(len(example)),
+    )
+    numbers = np.full(len(used), -1)
+    numbers[used] = number
+    return numbers, frame
+
+
+def read_label_columns(table: Table, columns: Sequence[Column]) -> dict[str, Labels]:
+    """The labels of several columns by name; a column given twice is read once."""
+    labels = {}
+    for column in dict.fromkeys(columns):
+        name = column.name if column.name not in labels else f"{column.name} #{column.position}"
+        labels[name] = read_labels(table, column)
+    return labels

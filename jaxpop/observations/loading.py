@@ -1,0 +1,186 @@
+"""From a file or a data frame to a `Table`: the one way in for every reader."""
+
+import hashlib
+import io
+import os
+import zlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpop.observations import limits
+from jaxpop.observations.delimited import read_delimited
+from jaxpop.observations.grid import Grid
+from jaxpop.observations.header import find_header, header_levels
+from jaxpop.observations.roles import TableOptions
+from jaxpop.observations.stray_rows import filter_rows, reject_strays, without_empty_rows
+from jaxpop.observations.table import Cell, Column, Log, Table, as_text, clean, counted
+from jaxpop.observations.workbooks import COMPOUND, ZIP, read_workbook
+from jaxpop.support.errors import InputError
+
+
+def _check_size(size: int) -> None:
+    limits.check(size, limits.FILE_BYTES, "The file has {} bytes or more", "Split it.")
+
+
+def _read_stream(stream: Any) -> bytes:
+    chunks, size = [], 0
+    while chunk := stream.read(1 << 24):
+        chunks.append(chunk.encode(errors="replace") if isinstance(chunk, str) else chunk)
+        size += len(chunks[-1])
+        _check_size(size)
+    return b"".join(chunks)
+
+
+def _read_bytes(source: Any) -> tuple[bytes, str]:
+    try:
+        if hasattr(source, "read"):
+            name = getattr(source, "name", None)
+            return _read_stream(source), Path(name).name if isinstance(name, str) else "the input"
+        path = Path(os.path.expanduser(source))
+        if path.is_dir():
+            raise InputError(f"{path} is a folder. Give the file inside it.")
+        _check_size(path.stat().st_size)
+        with path.open("rb") as stream:
+            return _read_stream(stream), as_text(clean(path.name))
+    except InputError:
+        raise
+    except FileNotFoundError:
+        raise InputError(f"There is no file {source}. Check its name and folder.") from None
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"Cannot read {source} ({error}). Check that it may be read and is not locked by a "
+            "spreadsheet program."
+        ) from None
+
+
+def _unzipped(data: bytes, name: str) -> bytes:
+    import gzip
+
+    try:
+        return _read_stream(gzip.GzipFile(fileobj=io.BytesIO(data)))
+    except (OSError, EOFError, zlib.error):
+        raise InputError(f"{name} is a damaged gzip file. Copy it again.") from None
+
+
+def _frame_grid(source: Any) -> Grid:
+    try:
+        if hasattr(source, "to_dict") and not isinstance(source, pd.DataFrame | pd.Series):
+            source = {name: list(source[name]) for name in source.columns}  # such as Polars
+        frame = pd.DataFrame(source)
+    except (TypeError, ValueError, AttributeError) as error:
+        raise InputError(f"Give the path of a file or a data frame ({error}).") from None
+    limits.check_shape(*frame.shape)
+    if any(name is not None and name not in frame.columns for name in frame.index.names):
+        frame = frame.reset_index(allow_duplicates=True)
+    names = [tuple(map(clean, n if isinstance(n, tuple) else (n,))) for n in frame.columns]
+    series = [frame.iloc[:, position] for position in range(frame.shape[1])]
+    checksum = hashlib.sha256(ascii(names).encode())
+    for column in series:
+        try:
+            hashes = pd.util.hash_pandas_object(column, index=False)
+        except (TypeError, ValueError):
+            hashes = pd.util.hash_pandas_object(column.map(ascii), index=False)
+        checksum.update(hashes.to_numpy().tobytes())
+    return Grid(
+        [c.to_numpy(copy=True) if c.dtype.kind in "fiu" else c.array.copy() for c in series],
+        {"format": "data frame"},
+        names=names,
+        source="data frame",
+        checksum=checksum.hexdigest(),
+    )
+
+
+def load_grid(source: Any, options: TableOptions, expected: Sequence[str] = ()) -> Grid:
+    """Load a path, an open file or a data frame. A file's content, not its name, tells its kind."""
+    if not isinstance(source, str | os.PathLike) and not hasattr(type(source), "read"):
+        return _frame_grid(source)
+    stored, name = _read_bytes(source)
+    data = _unzipped(stored, name) if stored.startswith(b"\x1f\x8b") else stored
+    if data.startswith((ZIP, COMPOUND)):
+        grid = read_workbook(data, options.sheet, expected, name)
+    else:
+        grid = read_delimited(data, options, name)
+    grid.source, grid.checksum = name, hashlib.sha256(stored).hexdigest()
+    return grid
+
+
+def _header_width(grid: Grid, header: range) -> int:
+    if grid.lengths is None or header.stop > len(grid.lengths):
+        return len(grid.columns)
+    return int(grid.lengths[header.start : header.stop].max())
+
+
+def _has_row_names(grid: Grid, header: range) -> bool:
+    """Whether each row starts with a name that has no header, as R's write.table leaves it."""
+    if grid.lengths is None or _header_width(grid, header) != len(grid.columns) - 1:
+        return False
+    first = grid.columns[0][header.stop :]
+    ends_filled = any(map(clean, grid.columns[-1][header.stop :][:500]))
+    if not ends_filled or not (grid.lengths[header.stop :] == len(grid.columns)).all():
+        return False
+    return list(first[:500]) == [str(row + 1) for row in range(len(first[:500]))]
+
+
+def _columns(grid: Grid, levels: Sequence[tuple[Cell, ...]], first_row: int) -> list[Column]:
+    columns = []
+    for position, (cells, raw) in enumerate(zip(levels, grid.columns, strict=True), grid.left + 1):
+        name = " ".join(dict.fromkeys(as_text(cell) for cell in cells if cell != ""))
+        columns.append(Column(name or f"#{position}", raw[first_row:], position, cells))
+    return columns
+
+
+def make_table(grid: Grid, options: TableOptions, expected: Sequence[str] = ()) -> Table:
+    """Find the header, apply `keep` and `drop`, and reject totals and repeated headers."""
+    if not grid.columns:
+        raise InputError(f"{grid.source} is empty. It needs a header row and rows of data.")
+    log, details = Log(list(grid.reading), list(grid.warnings)), dict(grid.details)
+    width = len(grid.columns)
+    if grid.names is not None:
+        header, levels = range(0), grid.names
+    else:
+        header = find_header(grid, options, expected)
+        levels = header_levels(grid, header)
+        if _has_row_names(grid, header):
+            levels = [levels[-1], *levels[:-1]]
+        else:
+            width = _header_width(grid, header)
+        details |= {"header_row": grid.top + header.start + 1, "header_rows": len(header)}
+    index = np.arange(grid.height - header.stop)
+    table = Table(
+        columns=_columns(grid, levels, header.stop),
+        index=index,
+        rows=index + (grid.top + header.stop + 1),
+        bad=np.zeros(len(index), bool),
+        options=options,
+        log=log,
+        source=grid.source,
+        checksum=grid.checksum,
+        details=details,
+    )
+    table = without_empty_rows(table)
+    if not len(table):
+        raise InputError(f"{grid.source} has no rows of data. {table.headings()}")
+    if header:
+        first, last = grid.top + header.start + 1, grid.top + header.stop
+        place = f"row {first}" if first == last else f"rows {first} to {last}"
+        log.note(f"The header is on {place}, above {counted(len(table), 'row')} of data.")
+    else:
+        log.note(f"The data frame has {counted(len(table), 'row')}; messages count them from 1.")
+    table = filter_rows(table)
+    reject_strays(table, width)
+    return table
+
+
+def read_table(source: Any, options: TableOptions, expected: Sequence[str] = ()) -> Table:
+    """Read a path, an open file or a data frame.
+
+    Args:
+        source: What to read.
+        options: How to read it.
+        expected: Names that the header is likely to hold; they help to find it, and the sheet.
+    """
+    return make_table(load_grid(source, options, expected), options, expected)

@@ -1,0 +1,216 @@
+"""Rows that are not data: empty ones, notes, totals, repeated headers, and the user's filters."""
+
+import math
+import re
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxpop.observations.calendar_text import parse_date
+from jaxpop.observations.numbers import is_number, readings
+from jaxpop.observations.roles import Pairs, flag
+from jaxpop.observations.table import (
+    NO_LABEL,
+    Cell,
+    Column,
+    Table,
+    as_text,
+    clean,
+    counted,
+    fold,
+    listing,
+    quote,
+)
+from jaxpop.support.errors import InputError
+
+TOTAL = re.compile(
+    r"(?:(?:.{1,30} |sub-?)?total(?:s|e|es)?(?: .{1,30})?|sum|suma|soma|somme|summe|gesamt|totaal"
+    r"|mean|average|median|итого|всего|合計|合计|总计) ?:?",
+    re.IGNORECASE,
+)
+_NOTE = re.compile(r"[#*†]|(?:notes?|source|comments?|generated|exported|printed)\b", re.IGNORECASE)
+_FEW = 2000
+
+
+def _varied(column: Column) -> bool:
+    """Whether a column is long and mostly distinct, like identifiers, and so slow to code."""
+    if len(column.raw) <= 10 * _FEW:
+        return False
+    return len(Column("", column.raw[:_FEW]).coded[1]) > _FEW / 2
+
+
+def _rows_where(
+    table: Table, columns: list[Column], test: Callable[[Column, Cell], bool]
+) -> np.ndarray:
+    """The rows whose cells pass `test` in all `columns`, narrowing down from the cheapest."""
+    found = np.arange(len(table))
+    for column in sorted(columns, key=_varied):
+        if not len(found):
+            break
+        index = table.index[found]
+        if len(found) > len(column.raw) / 2:
+            codes, values = column.coded
+            codes = codes[index]
+        else:
+            codes, values = Column("", column.raw[index]).coded
+        found = found[np.array([test(column, value) for value in values], bool)[codes]]
+    mask = np.zeros(len(table), bool)
+    mask[found] = True
+    return mask
+
+
+def without_empty_rows(table: Table) -> Table:
+    """Drop empty rows, and notes under the table."""
+    if table.details["format"] == "data frame" and len(table.columns) == 1:
+        return table  # its empty cells were put there, one for each individual
+    empty = _rows_where(table, table.columns, lambda _, value: value == "")
+    filled = np.flatnonzero(~empty)
+    if len(table.columns) == 1 and len(filled) and (inner := empty[: filled[-1]].sum()):
+        table.log.warn(
+            f"Passed over {counted(inner, 'empty row')} in the only column. If each stands for an "
+            "individual, write NA in it."
+        )
+    table = table.select(~empty)
+    notes = _notes_below(table)
+    if notes.any():
+        table.log.warn(f"Took {table.row_numbers(notes)}, under the table, for notes and not data.")
+    return table.select(~notes)
+
+
+def _notes_below(table: Table) -> np.ndarray:
+    """The last rows, if each is one cell of text that is set apart or worded as a note."""
+    notes = np.zeros(len(table), bool)
+    if len(table.columns) == 1:
+        return notes
+    for position in range(len(table) - 1, max(len(table) - 20, 0), -1):
+        index = table.index[position : position + 1]
+        cells = [(c, cell) for c in table.columns if (cell := c.at(index)[0]) != ""]
+        column, text = cells[0]
+        if len(cells) > 1 or not isinstance(text, str) or is_number(text) or parse_date(text):
+            break
+        apart = table.rows[position] - table.rows[position - 1] > 1
+        if (_NOTE.match(text) or apart) and " " in text and not TOTAL.fullmatch(text):
+            if text in column.at(table.index[max(position - _FEW, 0) : position]):
+                break
+            notes[position:] = True
+    return notes
+
+
+def _holds(table: Table, column: Column, wanted: str, option: str) -> np.ndarray:
+    """The rows in which a column has the value `wanted`."""
+    codes, values = column.coded
+    text = as_text(clean(wanted))
+    number = next((reading for reading in readings(text) if not math.isnan(reading)), None)
+    if text == "":
+        same = table.empty(values, NO_LABEL)
+    elif table.options.label_case == "distinct" and number is None:
+        same = np.array([as_text(value) == text for value in values])
+    else:
+        folded = fold(text)
+        same = np.array([fold(value) == folded or number in readings(value) for value in values])
+    if not same.any():
+        held = listing([quote(value) for value in dict.fromkeys(values)])
+        sentence = (
+            f"No row has {quote(wanted)} in column {quote(column.name)}, as {flag(option)} "
+            f"expects. The column holds {held}."
+        )
+        if option == "keep":
+            raise InputError(sentence)
+        table.log.warn(sentence)
+    return same[codes[table.index]]
+
+
+def _matching(table: Table, pairs: Pairs, option: str) -> list[np.ndarray]:
+    """For each column in `pairs`, the rows that have any of its values."""
+    masks: dict[Column, np.ndarray] = {}
+    for name, value in pairs:
+        column = table.column(name, option)
+        masks[column] = masks.get(column, False) | _holds(table, column, value, option)
+    return list(masks.values())
+
+
+def filter_rows(table: Table) -> Table:
+    """Apply `keep` and `drop`."""
+    if not table.options.keep and not table.options.drop:
+        return table
+    kept = np.ones(len(table), bool)
+    for mask in _matching(table, table.options.keep, "keep"):
+        kept &= mask
+    for mask in _matching(table, table.options.drop, "drop"):
+        kept &= ~mask
+    if not kept.any():
+        raise InputError(f"--keep and --drop leave no row of {table.source}. Loosen them.")
+    table.log.note(f"--keep and --drop leave {kept.sum():,} of {counted(len(table), 'row')}.")
+    return table.select(kept)
+
+
+def _reject_repeated_headers(table: Table) -> None:
+    headed = [column for column in table.columns if any(cell != "" for cell in column.levels)]
+    worded = [c for c in headed if not all(cell == "" or is_number(cell) for cell in c.levels)]
+    if not worded:
+        return
+    names = {column: set(map(fold, column.levels)) for column in headed}
+    repeated = _rows_where(table, headed, lambda column, value: fold(value) in names[column])
+    table.reject(
+        repeated,
+        worded[0],
+        "repeats the header",
+        "Delete the row if the rows below it belong to the same table.",
+    )
+
+
+def _reject_named_totals(table: Table) -> None:
+    vouched = {fold(value) for _, value in table.options.keep}
+
+    def is_total(value: Cell) -> bool:
+        return (
+            isinstance(value, str) and bool(TOTAL.fullmatch(value)) and fold(value) not in vouched
+        )
+
+    sample = table.index[:_FEW]
+    leading = [c for c in table.columns[:20] if any(cell != "" for cell in c.at(sample[-50:]))]
+    for column in dict.fromkeys([*table.columns[:1], *leading[:3]]):
+        totals = np.zeros(len(table), bool)
+        if _varied(column):
+            totals[-_FEW:] = list(map(is_total, column.at(table.index[-_FEW:])))
+        else:
+            totals = _rows_where(table, [column], lambda _, value: is_total(value))
+        # A word in a column of notes, or a treatment on many rows, is not a summary.
+        if fold(column.name).startswith(("note", "comment", "remark")) or totals.mean() > 0.5:
+            continue
+        table.reject(
+            totals,
+            column,
+            "looks like a row of totals",
+            "Delete it or leave it out with --drop; if it is data, rename it.",
+        )
+
+
+def _reject_unnamed_total(table: Table) -> None:
+    """Reject a last row that lacks a cell which all others have, and that sums a column."""
+    if not 3 < len(table) <= 100_000:
+        return
+    last = [(column, column.at(table.index[-1:])[0]) for column in table.columns]
+    gaps = (column for column, cell in last if cell == "")
+    if not any("" not in column.at(table.index[:-1]) for column in gaps):
+        return
+    for column, cell in last:
+        if is_number(cell):
+            above = np.array([readings(value)[0] for value in column.at(table.index[:-1])])
+            if (above > 0).sum() > 2 and math.isclose(np.nansum(above), readings(cell)[0]):
+                mask = np.arange(len(table)) == len(table) - 1
+                table.reject(mask, column, "is the total of the rows above", "Delete the row.")
+
+
+def reject_strays(table: Table, header_width: int) -> None:
+    """Reject repeated headers, totals, and lines with more cells than the header."""
+    _reject_repeated_headers(table)
+    _reject_named_totals(table)
+    _reject_unnamed_total(table)
+    for column in table.columns[header_width:]:
+        table.reject(
+            _rows_where(table, [column], lambda _, value: value != ""),
+            column,
+            "lies beyond the last column of the header",
+            "Put quotation marks round a cell that holds the separator, or head the column.",
+        )

@@ -1,0 +1,142 @@
+"""Sheets with one column of counts for each check, gathered into one row for each check."""
+
+import re
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from jaxpop.observations.calendar_text import parse_date
+from jaxpop.observations.fates import vocabulary
+from jaxpop.observations.numbers import is_number
+from jaxpop.observations.roles import Roles
+from jaxpop.observations.stray_rows import TOTAL
+from jaxpop.observations.table import Cell, Column, Table, as_text, clean, fold, listing, quote
+from jaxpop.support.errors import InputError
+
+_NUMBERED = re.compile(r"([^\d]{0,20}?)[ _.:-]*(\d+(?:[.,]\d+)?)[ _.:-]*([^\d]{0,20})")
+_UNITS = {"", "d", "day", "days", "h", "hr", "hours", "min", "dd", "wk", "weeks"}
+
+
+def _time_in(cell: Cell) -> tuple[str, Cell, str] | None:
+    """The style of a heading such as "Day 3 dead", its time, and any word after it."""
+    if cell == "":
+        return None
+    if parse_date(cell):
+        return "<date>", cell, ""
+    if is_number(cell):
+        return "", cell, ""
+    if match := _NUMBERED.fullmatch(as_text(cell)):
+        return fold(match[1]), match[2], "" if fold(match[3]) in _UNITS else match[3]
+    return None
+
+
+def check_columns(table: Table, roles: Roles) -> dict[Column, tuple[Cell, list[str]]]:
+    """The columns headed by a time, each with that time and the other words of its heading."""
+    named = (*roles.by, *roles.cohort, *roles.conditions, roles.fate, roles.start, roles.initial)
+    taken = {c for name in named if isinstance(name, str) for c in table.matches(name)}
+    words = vocabulary(roles.fate_words)
+    free = [column for column in table.columns if column not in taken]
+    times = {column: list(map(_time_in, column.levels)) for column in free}
+
+    def style(level: int, time: tuple[str, Cell, str]) -> tuple[int, str]:
+        return level, "<fate>" if time[0] in words else time[0]
+
+    styles = Counter(style(i, t) for row in times.values() for i, t in enumerate(row) if t)
+    if not styles:
+        return {}
+    # Where one row has dates and another ages, dates need a start to be of use.
+    wants_dates = roles.start is not None
+    level, chosen = max(styles, key=lambda key: (styles[key], (key[1] == "<date>") == wants_dates))
+    found = {}
+    for column, row in times.items():
+        if (time := row[level]) and style(level, time) == (level, chosen):
+            others = [as_text(cell) for cell, t in zip(column.levels, row, strict=True) if not t]
+            texts = [text for text in (*others, time[0] * (chosen == "<fate>"), time[2]) if text]
+            if not any(TOTAL.fullmatch(text) for text in texts):
+                found[column] = (time[1], texts)
+    return found
+
+
+def _check_headings(table: Table, found: dict[Column, tuple[Cell, list[str]]]) -> None:
+    if not found:
+        raise InputError(
+            f"--wide needs columns headed by a day or date, such as 3, Day 3 or 2024-05-31. "
+            f"{table.headings()}"
+        )
+    repeats = Counter((time, *map(fold, texts)) for time, texts in found.values())
+    if (most := repeats.most_common(1)[0])[1] > 1:
+        raise InputError(
+            f"{most[1]} columns of {table.source} are headed {quote(most[0][0])}. Correct the "
+            "heading, or give --header-rows if a further row tells them apart."
+        )
+    positions = [column.position for column in found]
+    for column in table.columns:
+        among = min(positions) < column.position < max(positions) and column not in found
+        if among and not TOTAL.search(column.name) and any(map(is_number, column.coded[1])):
+            raise InputError(
+                f"Column {quote(column.name)} of {table.source} lies among the checks, but is not "
+                "headed by a day or date like the others. Correct its heading or move it."
+            )
+
+
+def _fates(table: Table, roles: Roles, headings: list[list[str]]) -> list[str] | None:
+    """The fate named in each heading, if any names one."""
+    words = vocabulary(roles.fate_words)
+    fates = [next((text for text in texts if fold(text) in words), None) for texts in headings]
+    if not any(fates):
+        kinds = list(dict.fromkeys(" ".join(texts) for texts in headings))
+        if len(kinds) > 1:
+            table.log.warn(
+                f"The columns headed {listing(list(map(quote, kinds)))} all count as emergences. "
+                "If they are other fates, say which with --fate-words."
+            )
+        return None
+    kinds = sorted({fold(fate) for fate in fates if fate})
+    if len(kinds) > 1 and {"pupa", "pupae", "pupated"} & set(kinds) and "adult" in " ".join(kinds):
+        raise InputError(
+            f"The headings of {table.source} count both pupae and adults, which are the same "
+            "insects twice. Keep the columns of one of them."
+        )
+    return [fate or " ".join(texts) for fate, texts in zip(fates, headings, strict=True)]
+
+
+def gather(table: Table, roles: Roles) -> tuple[Table, Roles]:
+    """The table with a row for each check, and the roles that read it."""
+    found = check_columns(table, roles)
+    _check_headings(table, found)
+    checks, size = list(found), len(table)
+    table.log.note(
+        f"{len(checks)} columns, from {quote(checks[0].name)} to {quote(checks[-1].name)}, each "
+        "hold the counts of one check."
+    )
+    columns = [
+        replace(column, raw=column.raw[np.tile(table.index, len(checks))])
+        for column in table.columns
+        if column not in found
+    ]
+    origins = np.repeat(np.array([column.name for column in checks], dtype=object), size)
+
+    def add(name: str, cells: np.ndarray) -> str:
+        while any(fold(column.name) == name for column in columns):
+            name += "'"
+        columns.append(Column(name, cells, origins=origins))
+        return name
+
+    def repeated(cells: list[Cell] | list[str]) -> np.ndarray:
+        return np.repeat(np.array(cells, dtype=object), size)
+
+    counts = np.concatenate([np.asarray(c.raw[table.index], dtype=object) for c in checks])
+    changes: dict[str, object] = {
+        "time": add("check", repeated([clean(time) for time, _ in found.values()])),
+        "count": add("count", counts),
+    }
+    rows = np.tile(table.rows, len(checks))
+    if not roles.cohort and roles.fate is None:
+        table.log.note("Each row is a cohort.")
+        changes["cohort"] = add("row", rows)
+    if roles.fate is None and (fates := _fates(table, roles, [t for _, t in found.values()])):
+        changes["fate"] = add("heading", repeated(fates))
+    bad = np.tile(table.bad, len(checks))
+    long = replace(table, columns=columns, index=np.arange(len(rows)), rows=rows, bad=bad)
+    return long, replace(roles, **changes)  # type: ignore[arg-type]
