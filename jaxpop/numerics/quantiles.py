@@ -1,0 +1,150 @@
+"""Quantiles that turn one uniform number into one variate, in arithmetic that XLA vectorises.
+
+Each takes the probability of the upper tail, where small floats are finest, so rare counts survive
+in float32.
+"""
+
+from collections.abc import Callable, Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+Reals = Float[Array, "*shape"]
+
+# Wichura's algorithm AS 241 (1988), lowest power first: numerator, then denominator.
+# fmt: off
+_NORMAL_CENTRE = (
+    (3.3871328727963666, 133.14166789178438, 1971.5909503065514, 13731.693765509461,
+     45921.953931549871, 67265.770927008701, 33430.575583588128, 2509.0809287301227),
+    (1.0, 42.313330701600911, 687.18700749205791, 5394.1960214247511,
+     21213.794301586596, 39307.895800092711, 28729.085735721943, 5226.4952788528546),
+)
+_NORMAL_TAIL = (
+    (1.4234371107496836, 4.6303378461565453, 5.7694972214606914, 3.6478483247632046,
+     1.2704582524523684, 0.24178072517745061, 0.022723844989269185, 7.7454501427834141e-4),
+    (1.0, 2.0531916266377588, 1.6763848301838038, 0.68976733498510000,
+     0.14810397642748007, 0.015198666563616457, 5.4759380849953449e-4, 1.0507500716444168e-9),
+)
+# A, B₀, B₁, ... as printed by experiments/poisson_quantile_fit.py.
+_POISSON_EXPANSION = (
+    (0.166666666028, -0.01388886507575, 0.003704068992709, -0.001331569477502,
+     0.0005558555896817, -0.0002554942787936, 0.0001322247678909, -6.935955600506e-05,
+     2.97595828291e-05, -1.697071863793e-05, 1.958591987236e-05, -1.086692813413e-05),
+    (0.3333333338019, -0.02777779516911, 0.008641184075699, -0.003525441272025,
+     0.001634705908258, -0.0008161172599803, 0.0006066750200349, -0.0003993480912865,
+     1.082938563086e-05, 2.418351249113e-05),
+    (-0.01975303044764, 0.01725938215762, -0.01265381462435, 0.009053025388997,
+     -0.006287638952902, 0.004221528904534, -0.005110025158354, 0.003939545888436),
+    (-0.0006321780190315, 0.001856664730439, -0.003838764852275, 0.002390664807888,
+     0.0005715167463326),
+    (0.001647705219539, -0.004335163095953, 0.01133276337141),
+)
+# fmt: on
+_LEAST_MEAN, _WIDEST = 16.0, 0.8  # where that expansion holds: λ and |w| / √λ
+_TERMS_PER_TURN = 8
+
+
+def polynomial(coefficients: Sequence[ArrayLike], x: Reals) -> Reals:
+    """Horner's rule, lowest power first, written out so that it fuses."""
+    value = jnp.zeros_like(x) + coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        value = value * x + coefficient
+    return value
+
+
+def fast_log(x: Reals) -> Reals:
+    """log(x) to rounding for positive, normal x. XLA's float64 log is one call per element."""
+    if x.dtype != np.float64:
+        return jnp.log(x)
+    root_half = np.float64(np.sqrt(0.5)).view(np.uint64)
+    shifted = lax.bitcast_convert_type(x, np.uint64) + (np.uint64(0x3FF << 52) - root_half)
+    exponent = lax.bitcast_convert_type((shifted >> 52) | np.uint64(0x433 << 52), np.float64)
+    mantissa = lax.bitcast_convert_type((shifted & np.uint64(2**52 - 1)) + root_half, np.float64)
+    ratio = (mantissa - 1) / (mantissa + 1)
+    series = polynomial([2 / odd for odd in range(1, 21, 2)], ratio * ratio)
+    return (exponent - (2.0**52 + 1023)) * np.log(2) + ratio * series
+
+
+def normal_quantile(tail: Reals) -> Reals:
+    """The w with P(W > w) = tail, for tails no nearer to 0 or 1 than 2⁻⁵³."""
+    offset = 0.5 - tail
+    is_central = jnp.abs(offset) <= 0.425
+    near = 0.180625 - offset * offset
+    far = jnp.sqrt(-fast_log(jnp.minimum(tail, 1 - tail))) - 1.6
+    above, below = (
+        jnp.where(is_central, polynomial(centre, near), polynomial(outer, far))
+        for centre, outer in zip(_NORMAL_CENTRE, _NORMAL_TAIL, strict=True)
+    )
+    return jnp.where(is_central, offset, jnp.sign(offset)) * above / below
+
+
+def poisson_quantile(tail: Reals, mean: Reals) -> Reals:
+    """The least n with P(N > n) ≤ tail, for a finite mean ≥ 0.
+
+    Large means invert the incomplete gamma function by an expansion about the normal quantile,
+    as in Giles (2016), which keeps the distribution function to 1e-9. The rest sum the terms.
+    """
+    counts = lax.cond(
+        jnp.any(mean >= _LEAST_MEAN),
+        lambda: _expanded_poisson(tail, mean),
+        lambda: jnp.full_like(mean, -1),
+    )
+    is_open = counts < 0
+    small = jnp.where(is_open, mean, 0)
+    return jnp.maximum(counts, 0) + _search(tail, -small, lambda k: small * (1 / (k + 1)), is_open)
+
+
+def _expanded_poisson(tail: Reals, mean: Reals) -> Reals:
+    """The quantile, or -1 where the expansion does not hold."""
+    deviate, root = normal_quantile(tail), jnp.sqrt(mean)
+    inverse = 1 / mean
+    relative = deviate * root * inverse
+    leading, *corrections = (polynomial(terms, relative) for terms in _POISSON_EXPANSION)
+    offset = deviate * (root + deviate * leading) + polynomial(corrections, inverse)
+    # The whole part is kept aside, so that a huge mean does not round the offset.
+    whole = jnp.floor(mean)
+    holds = (mean >= _LEAST_MEAN) & (jnp.abs(relative) <= _WIDEST)
+    return jnp.where(holds, whole + jnp.floor((mean - whole) + offset), -1)
+
+
+def binomial_quantile(tail: Reals, trials: Reals, chance: Reals) -> Reals:
+    """The least k with P(K > k) ≤ tail, by summing terms: for chance ≤ ½ and a small mean."""
+    odds = chance / (1 - chance)
+    # log1p(-chance) = -2 artanh(ratio), with ratio ≤ 1/3.
+    ratio = chance / (2 - chance)
+    log_failure = -ratio * polynomial([2 / odd for odd in range(1, 33, 2)], ratio * ratio)
+    return _search(
+        tail, trials * log_failure, lambda k: (trials - k) * odds * (1 / (k + 1)), trials > 0
+    )
+
+
+def _search(
+    tail: Reals,
+    log_first: Reals,
+    ratio: Callable[[Array], Reals],
+    is_open: Bool[Array, "*shape"],
+) -> Reals:
+    """Count the terms that leave more than `tail`; term k + 1 is `ratio(k)` times term k."""
+    first = jnp.exp(log_first)
+    is_rare = log_first > -1e-3
+    beyond = jnp.where(is_rare, -polynomial([0, 1, 1 / 2, 1 / 6, 1 / 24], log_first), 1 - first)
+    # Rounding may leave a sliver that no term fills. Falling terms below it end the search.
+    sliver = tail * jnp.finfo(tail.dtype).eps
+
+    def goes_on(excess: Reals, term: Reals, factor: Reals) -> Array:
+        return (excess > 0) & (factor > 0) & ((term > sliver) | (factor >= 1))
+
+    def turn(state: tuple[Array, Reals, Reals, Reals]) -> tuple[Array, Reals, Reals, Reals]:
+        k, term, excess, count = state
+        for ahead in range(_TERMS_PER_TURN):
+            factor = ratio(k + ahead)
+            count += jnp.where(goes_on(excess, term, factor), 1, 0)
+            term *= factor
+            excess -= term
+        return k + _TERMS_PER_TURN, term, excess, count
+
+    excess = jnp.where(is_open, beyond - tail, -1)
+    start = (jnp.zeros((), tail.dtype), first, excess, jnp.zeros_like(tail))
+    return lax.while_loop(lambda s: jnp.any(goes_on(s[2], s[1], ratio(s[0]))), turn, start)[3]
