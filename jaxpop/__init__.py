@@ -14,28 +14,44 @@ _HOMES = {
     "Process": "process.definition",
     "Observations": "observations.cells",
     "read_observations": "observations.reader",
+    "Fit": "inference.results",
+    "fit": "workflow.fitting",
+    "load_fit": "inference.saved",
+    "save_fit": "workflow.saving",
     "InputError": "support.errors",
     "JaxpopWarning": "support.errors",
 }
-_SUBMODULES: dict[str, str] = {}
+_SUBMODULES: dict[str, str] = {
+    "report": "report",
+}
 
 __all__ = [
     "Cascade",
     "EmergenceTime",
     "Event",
+    "Fit",
     "InputError",
     "JaxpopWarning",
     "Observations",
     "Process",
     "UniformCascade",
+    "fit",
+    "load_fit",
     "read_observations",
+    "report",
+    "save_fit",
 ]
 
 if TYPE_CHECKING:
+    from jaxpop import report
+    from jaxpop.inference.results import Fit
+    from jaxpop.inference.saved import load_fit
     from jaxpop.observations.cells import Observations
     from jaxpop.observations.reader import read_observations
     from jaxpop.process.definition import Event, Process
     from jaxpop.support.errors import InputError, JaxpopWarning
+    from jaxpop.workflow.fitting import fit
+    from jaxpop.workflow.saving import save_fit
 
 
 def __getattr__(name: str) -> Any:
