@@ -1,11 +1,15 @@
 """What a fit returns: plain numbers and text, so that it is saved and drawn without JAX."""
 
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
+
+if TYPE_CHECKING:
+    import pandas
 
 Label = str | int | float | bool | None
 
 QUANTITIES = ("stages", "rate", "mortality", "mean_time", "sd_time", "survival")
+POOR_FIT = 0.05  # a check's p-value below this calls the model poor
 
 
 @dataclass(frozen=True)
@@ -171,3 +175,45 @@ class Fit:
     def converged(self) -> bool:
         """Whether every group's fit converged."""
         return all(group.converged for group in self.groups)
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """A row for each group: its labels, counts, estimates (`x`, `x_low`, `x_high`) and doubts.
+
+        What the data cannot tell is missing. A grouping column whose name is taken gets `group_`
+        before it.
+        """
+        import pandas
+
+        results = pandas.DataFrame([_row(group) for group in self.groups])
+        labels = pandas.DataFrame([group.group for group in self.groups], index=results.index)
+        labels = labels.rename(columns=lambda name: f"group_{name}" if name in results else name)
+        return pandas.concat([labels, results], axis=1)
+
+    def __repr__(self) -> str:
+        frame = self.to_frame()
+        labels = frame.columns[: len(self.groups[0].group)] if self.groups else []
+        shown = frame.filter([*labels, "n", "model", "mean_time", "sd_time", "survival", "stages"])
+        doubts = len(self.warnings) + sum(len(group.warnings) for group in self.groups)
+        table = shown.to_string(index=False, max_rows=30, na_rep="-", float_format="{:.4g}".format)
+        return (
+            f"Fit of {self.provenance.source} by {self.method}, with {doubts} warning(s). "
+            f"to_frame() has the intervals and the warnings.\n{table}"
+        )
+
+
+def _row(group: GroupFit) -> dict[str, Any]:
+    numbers = {}
+    for name, estimate in group.estimates.items():
+        numbers |= {name: estimate.value, f"{name}_low": estimate.low}
+        numbers |= {f"{name}_high": estimate.high}
+    numbers["log_likelihood"] = group.log_likelihood
+    numbers["p_value"] = group.check.p_value if group.check else None
+    return {
+        "n": group.n,
+        **{f"n_{fate}": count for fate, count in group.counts.items()},
+        "model": group.model,
+        **{name: float("nan") if value is None else value for name, value in numbers.items()},
+        "identified": group.identified,
+        "converged": group.converged,
+        "warnings": " ".join(group.warnings),
+    }
