@@ -1,1 +1,18 @@
-"""The command line: arguments and printing only."""
+"""The command line: arguments and printing only.
+
+Each command has a file of its own and imports what is heavy inside its function, so that
+`--help`, `--version`, `inspect` and refusals of bad input never wait for JAX.
+"""
+
+import sys
+
+
+def main() -> None:
+    """Run the `jaxpop` command and exit with its status."""
+    from jaxpop.cli.startup import prepare_process
+
+    prepare_process()
+
+    from jaxpop.cli.app import run
+
+    sys.exit(run())

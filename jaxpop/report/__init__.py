@@ -1,1 +1,7 @@
-"""Tables, plots and the HTML report."""
+"""The report's plots, for your own figures. Each draws on `ax`, or a new figure, and returns it."""
+
+from jaxpop.report.comparison import plot_estimates
+from jaxpop.report.paths import plot_paths
+from jaxpop.report.plots import plot_emergence, plot_occupancy, plot_stages
+
+__all__ = ["plot_emergence", "plot_estimates", "plot_occupancy", "plot_paths", "plot_stages"]

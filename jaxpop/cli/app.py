@@ -1,0 +1,64 @@
+"""The list of commands, and how a run ends."""
+
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from jaxpop import __version__
+from jaxpop.cli import demo, fit
+from jaxpop.cli.options import SectionedCommand
+from jaxpop.cli.printing import own_warnings, tell
+from jaxpop.support.errors import InputError
+
+BAD_INPUT = 2
+INTERRUPTED = 130
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,  # plain help appears at once, and users' text is never markup
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+for command in (demo.demo, fit.fit):
+    app.command(cls=SectionedCommand)(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"jaxpop {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Fit development times and survival from a lab sheet, and simulate population processes.
+
+    Start with `jaxpop demo`, then `jaxpop inspect YOUR_FILE`.
+    """
+
+
+def run(arguments: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status."""
+    status = 0
+    with own_warnings() as doubts:
+        try:
+            app(args=arguments, prog_name="jaxpop", obj=doubts)
+        except SystemExit as ending:
+            status = int(ending.code or 0)
+        except InputError as error:
+            tell(f"Error: {error}")
+            return BAD_INPUT
+    for doubt in dict.fromkeys(doubts):
+        tell(f"Warning: {doubt}")
+    if status == INTERRUPTED:
+        tell(
+            "Interrupted. No file is half written; with --out, the same command resumes a long run."
+        )
+    return status

@@ -1,0 +1,102 @@
+"""`jaxpop fit`"""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from jaxpop.cli import printing
+from jaxpop.cli.options import AsJson, Out, Overwrite, Sheet, given, option, reader_options
+from jaxpop.observations.roles import Roles
+
+if TYPE_CHECKING:
+    from jaxpop.inference.results import Fit
+
+NOT_CONVERGED = 3
+_MODEL = "The model"
+_SAMPLER = "With --method nuts"
+
+
+@reader_options(Roles)
+def fit(
+    ctx: typer.Context,
+    file: Sheet,
+    *,
+    model: Annotated[
+        str,
+        option(
+            _MODEL,
+            "M",
+            "uniform, slow-stage, phases:K or free; auto ranks the first two and phases:2.",
+        ),
+    ] = "auto",
+    stages: Annotated[
+        str, option(_MODEL, "auto|real|N", "The best whole number, the best real one, or fixed.")
+    ] = "auto",
+    method: Annotated[
+        str, option(_MODEL, "mle|nuts", "Maximum likelihood, or Bayesian sampling.")
+    ] = "mle",
+    smoothing: Annotated[
+        float, option(_MODEL, "X", "How firmly the free model keeps neighbouring stages alike.")
+    ] = 1.0,
+    check_replicates: Annotated[
+        int, option(_MODEL, "N", "Experiments simulated to check each fit; 0 skips the check.")
+    ] = 1000,
+    seed: Annotated[int, option(_MODEL, "N", "The same seed gives the same result.")] = 0,
+    draws: Annotated[int, option(_SAMPLER, "N", "Draws kept from each chain.")] = 1000,
+    warmup: Annotated[int, option(_SAMPLER, "N", "Steps that tune each chain first.")] = 500,
+    chains: Annotated[int, option(_SAMPLER, "N", "Number of chains.")] = 4,
+    out: Out = None,
+    overwrite: Overwrite = False,
+    as_json: AsJson = False,
+    **roles: Any,
+) -> None:
+    """Fit development time and survival to a lab sheet.
+
+    Columns named day or time, fate and count need no option. With --out, the folder gets
+    report.html, estimates.csv, fit.json and, after --method nuts, posterior.nc.
+
+    \b
+    Example:
+      jaxpop fit larvae.csv --time day --fate fate --by temperature --out results
+
+    Exit status: 0; 2 for bad input; 3 if there is a result but a fit did not converge.
+    """
+    from jaxpop.workflow import fitting
+
+    result = fitting.fit(
+        file,
+        model=model,
+        stages=stages,
+        method=method,  # type: ignore[arg-type]
+        smoothing=smoothing,
+        check_replicates=check_replicates,
+        seed=seed,
+        draws=draws,
+        warmup=warmup,
+        chains=chains,
+        out=out,
+        overwrite=overwrite,
+        **given(roles),
+    )
+    show(ctx, result, out, as_json=as_json)
+
+
+def show(ctx: typer.Context, result: "Fit", out: Path | None, *, as_json: bool) -> None:
+    """Print a fit, and end with the status that it calls for."""
+    from jaxpop.inference.saved import summary_json
+    from jaxpop.report.terminal import fit_text
+    from jaxpop.workflow.saving import REPORT_FILE, fit_files
+
+    if as_json:
+        print(summary_json(result))
+    else:
+        print(fit_text(result, printing.width()), end="\n\n")
+        printing.already_shown(ctx, result.warnings)
+        if out is None:
+            print("Add --out DIR for a report with pictures and a spreadsheet of the estimates.")
+        else:
+            printing.say(printing.files_written(out, fit_files(result.method)))
+            printing.say(f"Open {out / REPORT_FILE} in a browser.")
+    if not result.converged:
+        raise typer.Exit(NOT_CONVERGED)

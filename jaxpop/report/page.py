@@ -1,0 +1,158 @@
+"""The report as one HTML page that needs no other file, no script and no network."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from jaxpop.inference.results import Estimate, Fit, GroupFit
+from jaxpop.report import wording
+from jaxpop.report.canvas import Easel, house_style, svg_address
+from jaxpop.report.comparison import MOST_NAMED, gradient_column, plot_estimates
+from jaxpop.report.plots import plot_emergence, plot_occupancy, plot_stages
+from jaxpop.support.progress import progress
+
+MOST_PICTURED = 40
+
+_MODELS = {
+    "uniform": "every stage has the same pace and the same risk of death",
+    "slow-stage": "one stage has a pace and a risk of its own",
+    "phases": "development falls into phases, each with its own pace and risk",
+    "free": "every stage has its own pace and risk",
+}
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A plot's `data:` address and the words under it."""
+
+    address: str
+    title: str
+    caption: str = ""
+
+
+def report_html(fit: Fit) -> str:
+    """The whole page."""
+    import jinja2
+
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("jaxpop.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["typed"] = wording.printable
+    unit = wording.time_unit(fit)
+    with house_style():
+        overview = list(_overview(fit))
+        pictures = _group_pictures(fit, unit)
+    return environment.get_template("report.html").render(
+        fit=fit,
+        words=wording,
+        unit=unit,
+        overview=overview,
+        pictures=pictures,
+        warnings=wording.gathered(group.warnings for group in fit.groups),
+        notes=wording.gathered(group.notes for group in fit.groups),
+        story=_story,
+        meaning=lambda model: _MODELS.get(model.partition(":")[0], ""),
+        options=_options_in_force(fit),
+    )
+
+
+def _overview(fit: Fit) -> Iterator[Picture]:
+    from matplotlib.figure import Figure
+
+    if len(fit.groups) < 2:
+        return
+    rows = 0 if gradient_column(fit) else min(len(fit.groups), MOST_NAMED)
+    titles = {
+        "mean_time": "How long development takes",
+        "survival": "How many get through",
+        "stages": "How closely they keep in step (more stages is closer)",
+    }
+    for quantity, title in titles.items():
+        if any(group.estimates.get(quantity, Estimate()) != Estimate() for group in fit.groups):
+            height = max(1.6, 0.8 + 0.18 * rows) if rows else 3.1
+            figure = Figure(figsize=(3.7, height), layout="constrained")
+            plot_estimates(fit, quantity, ax=figure.add_subplot())
+            yield Picture(svg_address(figure), title)
+
+
+def _group_pictures(fit: Fit, unit: str | None) -> dict[int, list[Picture]]:
+    """Pictures by group position. Of too many groups, up to half the room goes to the doubted."""
+    positions = range(len(fit.groups))
+    doubted = [at for at in positions if wording.verdict(fit.groups[at]).sound is False]
+    wanted = list(dict.fromkeys([*doubted[: MOST_PICTURED // 2], *positions]))[:MOST_PICTURED]
+    easels = (Easel(), Easel(), Easel())
+    pictures = {}
+    with progress("Drawing the report", len(wanted)) as advance:
+        for position in sorted(wanted):
+            pictures[position] = list(_pictures(fit.groups[position], unit, *easels))
+            advance(1)
+    return pictures
+
+
+def _pictures(
+    group: GroupFit, unit: str | None, emergence: Easel, occupancy: Easel, stages: Easel
+) -> Iterator[Picture]:
+    if group.check and group.check.times:
+        yield Picture(
+            emergence.picture(plot_emergence, group, unit=unit),
+            "Your counts and the model.",
+            "Dots are your running totals and lines the model's. If the model is right, the dots "
+            "stay mostly inside the shading.",
+        )
+    if group.occupancy and group.occupancy.times:
+        yield Picture(
+            occupancy.picture(plot_occupancy, group, unit=unit),
+            "The cohort as it ages.",
+            "Where the model puts the insects at each age. The green stages are inferred, not "
+            "observed.",
+        )
+    if group.stage_curve and len(group.stage_curve.stages) > 1:
+        yield Picture(
+            stages.picture(plot_stages, group),
+            "How many stages?",
+            "The higher the curve, the better that number suits your data. A wide hump means "
+            "that many numbers do about as well.",
+        )
+
+
+def _story(group: GroupFit, unit: str | None) -> str:
+    """What happened to a group, in two or three sentences."""
+    fates = {
+        "emerged": "emerged",
+        "died": "died",
+        "developing": "left the experiment still developing",
+        "not_emerged": "had not emerged by the end (dead or still developing)",
+    }
+    seen = [f"{n:,} {fates.get(fate, fate)}" for fate, n in group.counts.items() if n]
+    listed = " and ".join(filter(None, [", ".join(seen[:-1]), *seen[-1:]]))
+    sentences = [f"Of {wording.counted(group.n, 'insect')}, {listed}."] if seen else []
+    mean, spread, survival = (
+        group.estimates.get(name, Estimate()) for name in ("mean_time", "sd_time", "survival")
+    )
+    if not group.converged:
+        return " ".join(sentences)
+    if wording.known(mean.value):
+        time = f"{wording.number(mean.value)} {wording.unit_of('mean_time', unit)}"
+        varying = ""
+        if wording.known(spread.value):
+            varying = (
+                f", and individuals typically differ from that by {wording.number(spread.value, 2)}"
+            )
+        sentences.append(f"Those that emerge take {time} on average{varying}.")
+    if wording.known(mean.value) and wording.known(survival.value):
+        share = wording.estimate_parts(survival, "survival")[0]
+        sentences.append(f"An insect's chance of living to emerge is about {share}%.")
+    return " ".join(sentences)
+
+
+def _options_in_force(fit: Fit) -> dict[str, Any]:
+    unset: tuple[Any, ...] = ([], (), {})
+    return {
+        name: ", ".join(map(str, value)) if isinstance(value, list | tuple) else value
+        for name, value in fit.provenance.options.items()
+        if value is not None and value is not False and value not in unset and name != "seed"
+    }

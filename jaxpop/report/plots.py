@@ -1,0 +1,161 @@
+"""Pictures of one group's fit."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxpop.inference.results import Band, Estimate, GroupFit, StageCurve
+from jaxpop.report.canvas import BLUE, GREY, RED, axes, legend, literal
+from jaxpop.report.wording import group_name, known
+from jaxpop.support.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_ABOVE: dict[str, Any] = {
+    "loc": "lower left",
+    "bbox_to_anchor": (0, 1),
+    "borderaxespad": 0,
+    "handlelength": 1.2,
+    "handletextpad": 0.4,
+    "columnspacing": 1.0,
+    "ncols": 4,
+}
+
+
+def plot_emergence(group: GroupFit, *, ax: "Axes | None" = None, unit: str | None = None) -> "Axes":
+    """Running totals of emergences and deaths: seen (dots), fitted (line), 95% of replicates.
+
+    Args:
+        group: One of a fit's `groups`.
+        ax: Where to draw.
+        unit: The unit of time for the axis label, such as `day`.
+    """
+    check = _required(group, group.check, "check by simulation")
+    ax = axes(ax)
+    series = {"emerged": (check.emerged, BLUE, "o"), "died": (check.died, RED, "s")}
+    entries, top = {}, 1.0
+    for name, (band, colour, marker) in series.items():
+        if band is not None:
+            entries[name] = _draw_band(ax, check.times, band, colour, marker)
+            top = max([top, *band.high, *band.observed])
+    legend(ax, entries, **_ABOVE)
+    ax.set(xlim=(0, 1.03 * max(check.times, default=1.0)), ylim=(-0.02 * top, 1.05 * top))
+    ax.set(xlabel=_age(unit), ylabel="Insects so far")
+    ax.locator_params(nbins=6, steps=[1, 2, 5, 10], axis="x")
+    ax.locator_params(nbins=5, steps=[1, 2, 5, 10], integer=True, axis="y")
+    return ax
+
+
+def plot_stages(group: GroupFit, *, ax: "Axes | None" = None) -> "Axes":
+    """Support for each number of stages E, relative to the best, with the 95% interval shaded.
+
+    Args:
+        group: One of a fit's `groups`.
+        ax: Where to draw.
+    """
+    curve = _required(group, group.stage_curve, "profile or posterior of the stages")
+    ax = axes(ax)
+    stages, support = _relative_support(curve)
+    estimate = group.estimates.get("stages", Estimate())
+    low = estimate.low if known(estimate.low) else stages[0]
+    high = estimate.high if known(estimate.high) else stages[-1]
+    supported = stages[support > 0.003]
+    limits = (min(supported[0], low) / 1.25, max(supported[-1], high) * 1.25)
+    ax.plot(stages, support, color=BLUE, marker="o" if len(supported) < 6 else "", markersize=3)
+    entries: dict[str, Any] = {}
+    if known(estimate.value):
+        entries["estimate"] = ax.plot([estimate.value] * 2, [0, 1], color=GREY, linewidth=1)[0]
+    if known(estimate.low) or known(estimate.high):
+        inside = np.concatenate([[low], stages[(stages > low) & (stages < high)], [high]])
+        heights = np.interp(np.log(inside), np.log(stages), support)
+        entries["95% interval"] = ax.fill_between(inside, heights, color=BLUE, alpha=0.2, lw=0)
+    if entries:
+        legend(ax, entries, **_ABOVE)
+    _stage_axis(ax, *limits)
+    measure = "Likelihood" if curve.kind == "profile" else "Probability"
+    ax.set(ylim=(0, 1.05), yticks=[0, 0.5, 1], ylabel=f"{measure} (best = 1)")
+    return ax
+
+
+def plot_occupancy(group: GroupFit, *, ax: "Axes | None" = None, unit: str | None = None) -> "Axes":
+    """The share of a cohort in each run of stages, emerged and dead, by age.
+
+    Args:
+        group: One of a fit's `groups`.
+        ax: Where to draw.
+        unit: The unit of time for the axis label, such as `day`.
+    """
+    from matplotlib import colormaps
+
+    occupancy = _required(group, group.occupancy, "stage occupancy")
+    ax = axes(ax)
+    ends = {"emerged": BLUE, "dead": RED, "died": RED}
+    runs = [name for name in occupancy.labels if name not in ends]
+    greens = colormaps["YlGn"](np.linspace(0.2, 0.85, len(runs)))
+    colours = dict(zip(runs, map(tuple, greens), strict=True)) | ends
+    shares = 100 * np.asarray(occupancy.shares).T
+    # The latest stage lies at the bottom, so the picture reads from left to right.
+    order = sorted(range(len(shares)), key=lambda i: (colours[occupancy.labels[i]] == RED, -i))
+    names = [occupancy.labels[index] for index in order]
+    areas = ax.stackplot(occupancy.times, shares[order], colors=[colours[n] for n in names], lw=0)
+    drawn = dict(zip(names, areas, strict=True))
+    entries = {"early": drawn[runs[0]], "late stages": drawn[runs[-1]]} if len(runs) > 1 else {}
+    if len(runs) == 1:
+        entries = {"developing": drawn[runs[0]]}
+    entries |= {name: drawn[name] for name in ends if name in drawn and _any(occupancy, name)}
+    legend(ax, entries, **_ABOVE)
+    ax.set(xlim=(0, occupancy.times[-1]), ylim=(0, 100), yticks=[0, 25, 50, 75, 100])
+    ax.set(xlabel=_age(unit), ylabel="Share of the cohort (%)")
+    ax.locator_params(nbins=6, steps=[1, 2, 5, 10], axis="x")
+    return ax
+
+
+def _any(occupancy: Any, name: str) -> bool:
+    position = occupancy.labels.index(name)
+    return any(row[position] > 0 for row in occupancy.shares)
+
+
+def _required(group: GroupFit, part: Any, name: str) -> Any:
+    if part is None:
+        raise InputError(f"The fit of {group_name(group)} has no {name} to draw; see its warnings.")
+    return part
+
+
+def _age(unit: str | None) -> str:
+    return f"Age ({literal(unit)}s)" if unit else "Age (in the file's unit of time)"
+
+
+def _draw_band(ax: "Axes", times: list[float], band: Band, colour: str, marker: str) -> Any:
+    ax.fill_between(times, band.low, band.high, color=colour, alpha=0.18, linewidth=0)
+    ax.plot(times, band.fitted, color=colour, linewidth=1.2)
+    size = 3.5 if len(times) <= 40 else 2
+    return ax.plot(times, band.observed, marker, color=colour, markersize=size)[0]
+
+
+def _relative_support(curve: StageCurve) -> tuple[np.ndarray, np.ndarray]:
+    """Stages in order, and support from 0 to 1. A coarse profile is smoothed in log E."""
+    stages, first = np.unique(curve.stages, return_index=True)
+    values = np.asarray(curve.values, dtype=float)[first]
+    if curve.kind == "posterior":
+        return stages, values / values.max()
+    stages, values = stages[np.isfinite(values)], values[np.isfinite(values)]
+    # The signed root of a profile is nearly straight, so it interpolates well.
+    root = np.sqrt(values.max() - values) * np.sign(stages - stages[values.argmax()])
+    fine = np.union1d(stages, np.geomspace(stages[0], stages[-1], 200))
+    return fine, np.exp(-(np.interp(np.log(fine), np.log(stages), root) ** 2))
+
+
+def _stage_axis(ax: "Axes", low: float, high: float) -> None:
+    from matplotlib.ticker import NullLocator
+
+    if ax.get_xscale() != "log":
+        ax.set_xscale("log")
+    ax.xaxis.set_minor_locator(NullLocator())
+    for steps in ([1], [1, 3], [1, 2, 5], [1, 1.5, 2, 3, 5, 7], range(1, 10)):
+        rounded = np.outer(10.0 ** np.arange(-2, 7), steps).ravel()
+        ticks = rounded[(rounded >= low) & (rounded <= high)]
+        if len(ticks) >= 4:
+            break
+    ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+    ax.set(xlim=(low, high), xlabel="Number of stages")

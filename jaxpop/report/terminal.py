@@ -1,0 +1,159 @@
+"""A fit as text for a terminal of 80 columns or more."""
+
+import textwrap
+from collections.abc import Iterable, Iterator, Sequence
+
+from rich.cells import cell_len
+
+from jaxpop.inference.results import Estimate, Fit, GroupFit
+from jaxpop.report import wording
+from jaxpop.report.wording import printable
+
+Column = tuple[Sequence[str], Sequence[str]]  # the lines of its heading, and its cells
+
+_GAP = "  "
+_VERDICTS = {
+    "ok": "the data look like the model's simulations",
+    "poor": "they differ from the model's simulations",
+    "few data": "the data leave the timing or its spread open",
+    "failed": "the fit did not converge",
+    "untested": "no check by simulation",
+}
+
+
+def fit_text(fit: Fit, width: int = 80) -> str:
+    """The estimates, the ranking of the models and every warning."""
+    blocks = [
+        paragraph(f"{fit.provenance.source}: {wording.headline(fit)}.", width),
+        bullets("How the file was read", fit.reading, width),
+        *_tables(fit, width),
+        paragraph(_key(fit), width),
+        bullets("Notes", _remarks(fit, (group.notes for group in fit.groups)), width),
+        bullets(
+            "Warnings", [*fit.warnings, *_remarks(fit, (g.warnings for g in fit.groups))], width
+        ),
+    ]
+    return "\n\n".join(block for block in blocks if block)
+
+
+def paragraph(text: str, width: int, bullet: str = "") -> str:
+    """Wrapped text, in which paths and options stay whole."""
+    return textwrap.fill(
+        printable(text),
+        width,
+        initial_indent=bullet,
+        subsequent_indent=" " * len(bullet),
+        break_on_hyphens=False,
+        break_long_words=False,
+    )
+
+
+def bullets(title: str, items: Iterable[str], width: int) -> str:
+    """A titled list, or nothing if it is empty."""
+    lines = [paragraph(item, width, "- ") for item in items]
+    return "\n".join([title, *lines]) if lines else ""
+
+
+def text_column(heading: str, cells: Iterable[object]) -> Column:
+    """A column aligned on the left."""
+    texts = [printable(cell) for cell in (heading, *cells)]
+    size = max(map(cell_len, texts))
+    padded = [text + " " * (size - cell_len(text)) for text in texts]
+    return padded[:1], padded[1:]
+
+
+def table(title: str, labels: Sequence[Column], columns: Sequence[Column], width: int) -> str:
+    """Columns beside their labels. Too wide a table goes on below, so no number is ever cut."""
+    parts: list[list[Column]] = [[]]
+    for column in columns:
+        if parts[-1] and _width([*labels, *parts[-1], column]) > width:
+            parts.append([])
+        parts[-1].append(column)
+    return f"{title}\n" + "\n\n".join("\n".join(_lines([*labels, *part])) for part in parts)
+
+
+def _size(column: Column) -> int:
+    return max(cell_len(text) for texts in column for text in texts)
+
+
+def _width(columns: Sequence[Column]) -> int:
+    return sum(map(_size, columns)) + len(_GAP) * (len(columns) - 1)
+
+
+def _lines(columns: Sequence[Column]) -> Iterator[str]:
+    depth = max(len(heading) for heading, _ in columns)
+    sizes = [_size(column) for column in columns]
+    stacks = [
+        [*[""] * (depth - len(heading)), *heading, "-" * size, *cells]
+        for (heading, cells), size in zip(columns, sizes, strict=True)
+    ]
+    for row in zip(*stacks, strict=True):
+        cells = (
+            " " * (size - cell_len(cell)) + cell for cell, size in zip(row, sizes, strict=True)
+        )
+        yield _GAP.join(cells).rstrip()
+
+
+def _estimates(heading: list[str], estimates: Iterable[Estimate | None], quantity: str) -> Column:
+    parts = [wording.estimate_parts(estimate, quantity) for estimate in estimates]
+    size = max(len(interval) for _, interval in parts)
+    return heading, [f"{value} {interval:{size}}" if size else value for value, interval in parts]
+
+
+def _quantities(fit: Fit, *names: str) -> list[Column]:
+    unit = wording.time_unit(fit)
+    columns = []
+    for name in names:
+        estimates = [group.estimates.get(name) for group in fit.groups]
+        if any(estimate not in (None, Estimate()) for estimate in estimates):
+            heading = [wording.TITLES[name], wording.unit_of(name, unit)]
+            columns.append(_estimates([line for line in heading if line], estimates, name))
+    return columns
+
+
+def _tables(fit: Fit, width: int) -> Iterator[str]:
+    if fit.parameters:
+        values = _estimates(["Estimate"], fit.parameters.values(), "")
+        yield table("Shared by all groups", [text_column("", fit.parameters)], [values], width)
+    if not fit.groups:
+        return
+    labels = [
+        text_column(name, (wording.label(group.group.get(name)) for group in fit.groups))
+        for name in wording.group_columns(fit)
+    ]
+    sizes = (["n"], [f"{group.n:,}" for group in fit.groups])
+    verdicts = text_column("Fit", (wording.verdict(group).word for group in fit.groups))
+    outcome = _quantities(fit, "mean_time", "sd_time", "survival")
+    yield table("Development time and survival", labels, [sizes, *outcome, verdicts], width)
+    models = list(dict.fromkeys(group.model for group in fit.groups))
+    ranked = any(len(group.ranking) > 1 for group in fit.groups)
+    if cascade := _quantities(fit, "stages", "rate", "mortality"):
+        named = "" if ranked else f" (model: {printable(', '.join(models))})"
+        yield table(f"The fitted cascade{named}", labels, cascade, width)
+    if ranked:
+        title = "Ranking of the models (AIC above the best; under 2 is a tie)"
+        yield table(title, labels, _ranking(fit.groups), width)
+
+
+def _ranking(groups: Sequence[GroupFit]) -> list[Column]:
+    gaps = [wording.aic_gaps(group) for group in groups]
+    columns: list[Column] = [text_column("Used", (group.model for group in groups))]
+    for model in dict.fromkeys(model for gap in gaps for model in gap):
+        cells = ["" if gap.get(model) is None else f"{gap[model]:.1f}" for gap in gaps]
+        columns.append(([printable(model)], cells))
+    return columns
+
+
+def _key(fit: Fit) -> str:
+    words = {wording.verdict(group).word for group in fit.groups}
+    meanings = "; ".join(f"{word} = {text}" for word, text in _VERDICTS.items() if word in words)
+    return (
+        f"Brackets hold 95% intervals; {wording.UNKNOWN} is what the data cannot tell. Stages are "
+        f"apparent steps, not instars. Fit: {meanings}."
+    )
+
+
+def _remarks(fit: Fit, texts: Iterable[Sequence[str]]) -> Iterator[str]:
+    for remark in wording.gathered(texts):
+        groups = wording.whom(fit, remark)
+        yield f"[{groups}] {remark.text}" if groups else remark.text

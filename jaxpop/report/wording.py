@@ -1,0 +1,196 @@
+"""Numbers and findings in words, the same in the terminal, the page and the plots."""
+
+import math
+import re
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple, TypeGuard
+
+from jaxpop.inference.results import POOR_FIT, Estimate, Fit, GroupFit, Label
+
+UNKNOWN = "?"
+METHODS = {"mle": "maximum likelihood", "nuts": "Bayesian sampling (NUTS)"}
+TITLES = {
+    "mean_time": "Mean time",
+    "sd_time": "Spread (SD)",
+    "survival": "Survival",
+    "stages": "Stages",
+    "rate": "Rate",
+    "mortality": "Mortality",
+}
+
+# Controls could steer a terminal, the bidirectional ones reorder the numbers beside them, and
+# lone surrogates (from a file's name) cannot be encoded.
+_UNPRINTABLE = re.compile(
+    r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
+)
+
+
+class Remark(NamedTuple):
+    """A warning or note, with the positions of the groups that it is about."""
+
+    text: str
+    groups: list[int]
+
+
+class Verdict(NamedTuple):
+    """How far a group's result can be trusted; `sound` is None where nothing was checked."""
+
+    word: str
+    sound: bool | None
+
+
+def printable(text: object) -> str:
+    """The text as typed, with any control character spelled out."""
+    return _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], str(text))
+
+
+def label(value: Label) -> str:
+    """A group's value in one grouping column."""
+    if value is None:
+        return "(blank)"
+    return f"{value:.12g}" if isinstance(value, float) else printable(value)
+
+
+def group_name(group: GroupFit) -> str:
+    """Such as `temperature 22, food 55`."""
+    parts = [f"{printable(column)} {label(value)}" for column, value in group.group.items()]
+    return ", ".join(parts) or "All insects"
+
+
+def short_name(group: GroupFit) -> str:
+    """Such as `22 / 55`."""
+    return " / ".join(map(label, group.group.values())) or "All insects"
+
+
+def group_columns(fit: Fit) -> list[str]:
+    """The columns that tell the groups apart."""
+    return list(dict.fromkeys(column for group in fit.groups for column in group.group))
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as `1,200 insects` or `1 group`."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def headline(fit: Fit) -> str:
+    """What was fitted, and how."""
+    insects = counted(sum(group.n for group in fit.groups), "insect")
+    return f"{insects} in {counted(len(fit.groups), 'group')}, fitted by {METHODS[fit.method]}"
+
+
+def time_unit(fit: Fit) -> str | None:
+    """`day` where the file says so, by dates or by its column's name; otherwise unknown."""
+    if "Ages are in days." in fit.reading:
+        return "day"
+    options = fit.provenance.options
+    names = [
+        str(options[role]).lower() for role in ("time", "emerged", "died") if options.get(role)
+    ]
+    if any(re.search("degree|deg_|gdd|°", name) for name in names):
+        return None
+    return "day" if any(re.search(r"(?<![a-z])days?(?![a-z])", n) for n in names) else None
+
+
+def unit_of(quantity: str, unit: str | None) -> str:
+    """The unit of one of `TITLES`, given the unit of time."""
+    if quantity in ("mean_time", "sd_time"):
+        return f"{unit}s" if unit else "time units"
+    if quantity in ("rate", "mortality"):
+        return f"per {unit or 'time unit'}"
+    return "%" if quantity == "survival" else ""
+
+
+def known(value: float | None) -> TypeGuard[float]:
+    """Whether there is a number to show."""
+    return value is not None and math.isfinite(value)
+
+
+def number(value: float | None, digits: int = 3) -> str:
+    """To a few significant digits, with an exponent only at the extremes."""
+    if not known(value):
+        return UNKNOWN
+    if value == 0:
+        return "0"
+    magnitude = math.floor(math.log10(abs(float(f"{value:.{digits}g}"))))
+    if not -5 < magnitude < 7:
+        return f"{value:.1e}"
+    return f"{value:.{max(digits - 1 - magnitude, 0)}f}"
+
+
+def estimate_parts(estimate: Estimate | None, quantity: str = "") -> tuple[str, str]:
+    """The value and, in brackets, its interval. A lone bound stands in for an unknown value."""
+    estimate = estimate or Estimate()
+    show = _STYLES.get(quantity, number)
+    value, low, high = (
+        show(part) if known(part) else None
+        for part in (estimate.value, estimate.low, estimate.high)
+    )
+    if low and high:
+        interval = f"{low} to {high}" if "-" in low else f"{low}–{high}"
+        interval = "" if value == low == high and quantity == "stages" else interval
+    else:
+        interval = f"over {low}" if low else f"under {high}" if high else ""
+    return value or UNKNOWN, f"({interval})" if interval else ""
+
+
+def estimate_text(estimate: Estimate | None, quantity: str = "") -> str:
+    """Such as `17.8 (17.1–18.5)`."""
+    return " ".join(estimate_parts(estimate, quantity)).strip()
+
+
+def verdict(group: GroupFit) -> Verdict:
+    """The worst that is known of a group's result, in a word."""
+    if not group.converged:
+        return Verdict("failed", False)
+    p_value = group.check.p_value if group.check else None
+    if known(p_value) and p_value < POOR_FIT:
+        return Verdict("poor", False)
+    if not group.identified:
+        return Verdict("few data", False)
+    return Verdict("ok", True) if known(p_value) else Verdict("untested", None)
+
+
+def aic_gaps(group: GroupFit) -> dict[str, float | None]:
+    """Each ranked model's AIC above the least."""
+    best = min((entry.aic for entry in group.ranking if known(entry.aic)), default=0.0)
+    return {entry.model: entry.aic - best if known(entry.aic) else None for entry in group.ranking}
+
+
+def gathered(texts: Iterable[Sequence[str]]) -> list[Remark]:
+    """Each group's remarks, with those that several groups share said once."""
+    places: dict[str, list[int]] = {}
+    for position, remarks in enumerate(texts):
+        for text in dict.fromkeys(remarks):
+            places.setdefault(text, []).append(position)
+    return [Remark(printable(text), groups) for text, groups in places.items()]
+
+
+def whom(fit: Fit, remark: Remark, most: int = 8) -> str:
+    """The groups that a remark is about; empty if it is about them all."""
+    if len(remark.groups) == len(fit.groups):
+        return ""
+    name = group_name if len(remark.groups) == 1 else short_name
+    names = "; ".join(name(fit.groups[position]) for position in remark.groups[:most])
+    others = len(remark.groups) - most
+    return f"{names} and {others:,} more" if others > 0 else names
+
+
+def _percent(share: float) -> str:
+    """With a decimal near 0 and 100, where rounding would claim that all die or none do."""
+    percent = 100 * share
+    if 0.05 <= min(percent, 100 - percent) < 1:
+        return f"{percent:.1f}"
+    return f"{percent:.0f}"
+
+
+def _stages(stages: float) -> str:
+    return f"{stages:.0f}" if stages >= 10 or float(stages).is_integer() else number(stages, 2)
+
+
+_STYLES: dict[str, Callable[[float], str]] = {
+    "survival": _percent,
+    "stages": _stages,
+    "sd_time": lambda value: number(value, 2),
+    "rate": lambda value: number(value, 2),
+    "mortality": lambda value: number(value, 2),
+}

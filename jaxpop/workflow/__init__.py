@@ -1,0 +1,1 @@
+"""Whole jobs, from the input file to the files of the result."""

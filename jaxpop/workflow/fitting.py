@@ -1,0 +1,104 @@
+"""Reading, fitting and writing in one call."""
+
+import os
+import shutil
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+from jaxpop.inference.options import check_options, models_to_try, parse_stages
+from jaxpop.inference.results import Fit
+from jaxpop.observations.cells import Observations
+from jaxpop.observations.reader import read_observations
+from jaxpop.report.wording import counted
+from jaxpop.support.errors import JaxpopWarning
+from jaxpop.support.files import progress_folder, require_room
+from jaxpop.workflow.saving import fit_files, save_fit
+
+if TYPE_CHECKING:
+    import pandas
+
+
+def fit(
+    observations: "Observations | str | os.PathLike[str] | pandas.DataFrame",
+    *,
+    model: str = "auto",
+    stages: str | float = "auto",
+    method: Literal["mle", "nuts"] = "mle",
+    seed: int = 0,
+    priors: Mapping[str, Any] | None = None,
+    smoothing: float = 1.0,
+    draws: int = 1000,
+    warmup: int = 500,
+    chains: int = 4,
+    check_replicates: int = 1000,
+    check_method: Any = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    **roles: Any,
+) -> Fit:
+    """Fit a developmental cascade to each group of an experiment, in float64.
+
+    Args:
+        observations: A file, a data frame, or what `read_observations` returned.
+        model: `auto`, `uniform`, `slow-stage`, `phases:K` or `free`.
+        stages: The number of stages E: `auto` (the best whole number), `real`, or a number.
+        method: `mle` for maximum likelihood, or `nuts` for a Bayesian posterior.
+        seed: Of the sampler and of the check by simulation.
+        priors: NumPyro distributions, by name, that replace the weak priors of `nuts`.
+        smoothing: How firmly the `free` model ties each stage to its neighbours.
+        draws: Kept from each NUTS chain.
+        warmup: Steps that tune each chain first.
+        chains: NUTS chains.
+        check_replicates: Experiments simulated to check each fit; 0 skips the check.
+        check_method: A simulation method, such as `Gillespie()`, that draws those experiments
+            event by event and not directly.
+        out: A folder for the files of `save_fit`. A NUTS run keeps its progress there, so the
+            same call resumes it after an interruption.
+        overwrite: Whether an earlier result in `out` may be replaced.
+        **roles: The keywords of `read_observations`, such as `time="day"` and `by="food"`.
+
+    Raises:
+        InputError: The input or an option is bad, or `out` cannot take the result. All are
+            found before the fitting starts.
+    """
+    models_to_try(model, parse_stages(stages))
+    check_options(method, seed, smoothing, check_replicates, has_priors=bool(priors))
+    folder = None if out is None else Path(out).expanduser()
+    if folder is not None:
+        require_room(folder, fit_files(method), overwrite=overwrite)
+    observations = _as_observations(observations, roles)
+    checkpoint = progress_folder(folder, "fit") if folder and method == "nuts" else None
+
+    # JAX loads only now, so that bad input is refused at once.
+    from jaxpop.inference.fitting import fit_observations
+
+    result = fit_observations(
+        observations,
+        model=model,
+        stages=stages,
+        method=method,
+        seed=seed,
+        priors=priors,
+        smoothing=smoothing,
+        draws=draws,
+        warmup=warmup,
+        chains=chains,
+        check_replicates=check_replicates,
+        check_method=check_method,
+        checkpoint=checkpoint,
+    )
+    if folder is not None:
+        save_fit(result, folder, overwrite=overwrite)
+        shutil.rmtree(progress_folder(folder, "fit"), ignore_errors=True)
+    if failed := sum(not group.converged for group in result.groups):
+        message = f"The fit of {counted(failed, 'group')} did not converge; see the fit's warnings."
+        warnings.warn(message, JaxpopWarning, stacklevel=2)
+    return result
+
+
+def _as_observations(source: Any, roles: dict[str, Any]) -> Observations:
+    if not isinstance(source, Observations):
+        return read_observations(source, **roles)
+    return source.with_roles(**roles)
