@@ -14,6 +14,8 @@ _HOMES = {
     "Process": "process.definition",
     "Observations": "observations.cells",
     "read_observations": "observations.reader",
+    "read_series": "observations.series",
+    "read_weather": "observations.weather",
     "Fit": "inference.results",
     "fit": "workflow.fitting",
     "load_fit": "inference.saved",
@@ -22,6 +24,7 @@ _HOMES = {
     "JaxpopWarning": "support.errors",
 }
 _SUBMODULES: dict[str, str] = {
+    "catalogue": "process.catalogue",
     "report": "report",
 }
 
@@ -35,9 +38,12 @@ __all__ = [
     "Observations",
     "Process",
     "UniformCascade",
+    "catalogue",
     "fit",
     "load_fit",
     "read_observations",
+    "read_series",
+    "read_weather",
     "report",
     "save_fit",
 ]
@@ -48,6 +54,9 @@ if TYPE_CHECKING:
     from jaxpop.inference.saved import load_fit
     from jaxpop.observations.cells import Observations
     from jaxpop.observations.reader import read_observations
+    from jaxpop.observations.series import read_series
+    from jaxpop.observations.weather import read_weather
+    from jaxpop.process import catalogue
     from jaxpop.process.definition import Event, Process
     from jaxpop.support.errors import InputError, JaxpopWarning
     from jaxpop.workflow.fitting import fit

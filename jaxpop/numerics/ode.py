@@ -1,0 +1,179 @@
+"""One way to solve differential equations: Diffrax, with derivatives under error control."""
+
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+
+from jaxpop.support.errors import InputError
+
+Field = Callable[[Array, PyTree], PyTree]
+
+
+class Solver(eqx.Module):
+    """How differential equations are solved.
+
+    Args:
+        stiff: Use an implicit method (Kvaerno5) in place of Tsit5, for rates that differ by
+            many orders of magnitude.
+        rtol: Relative tolerance of a step; by default 1e-10 in float64 and 1e-5 in float32.
+        atol: Absolute tolerance of a step; by default a hundredth of `rtol`.
+        max_steps: The solve fails after this many steps.
+        max_step: The longest step. Set it below the length of any brief pulse in a rate.
+    """
+
+    stiff: bool = eqx.field(static=True, default=False, kw_only=True)
+    rtol: float | None = eqx.field(static=True, default=None, kw_only=True)
+    atol: float | None = eqx.field(static=True, default=None, kw_only=True)
+    max_steps: int = eqx.field(static=True, default=100_000, kw_only=True)
+    max_step: float | None = eqx.field(static=True, default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        for name in ("rtol", "atol", "max_steps", "max_step"):
+            value = getattr(self, name)
+            if value is not None and not value > 0:
+                raise InputError(f"The solver's {name} is {value}; it must be positive.")
+
+    def tolerances(self) -> tuple[float, float]:
+        """The relative and absolute tolerance at JAX's present precision."""
+        rtol = self.rtol or (1e-10 if jnp.result_type(float) == jnp.float64 else 1e-5)
+        return rtol, self.atol or rtol / 100
+
+
+def solve_ode(
+    field: Field,
+    initial: PyTree,
+    times: Float[ArrayLike, " time"],
+    solver: Solver | None = None,
+    *,
+    start: ArrayLike = 0.0,
+    min_steps: int = 1,
+) -> tuple[PyTree, Bool[Array, ""]]:
+    """Solve dy/dt = field(t, y) from y(start) = initial, a tree of real or complex arrays.
+
+    Derivatives of any order and mode come from the sensitivity equations, which share the error
+    control: differentiating the steps instead goes wrong wherever y itself stands still. Their
+    cost grows with the number of differentiated values that `field` closes over.
+
+    Args:
+        field: The right-hand side; it may close over traced arrays.
+        initial: The state at `start`.
+        times: Where to save the state, in rising order and not before `start`.
+        solver: Method and tolerances.
+        start: The initial time.
+        min_steps: Take at least this many steps, so that a forced field is sampled throughout.
+
+    Returns:
+        The states with time as first axis, NaN after a failure, and whether the solve succeeded.
+    """
+    start, times = jnp.asarray(start, dtype=float), jnp.asarray(times, dtype=float)
+    initial = jax.tree.map(lambda leaf: jnp.asarray(leaf) * jnp.ones((), float), initial)
+
+    def real_field(t: Array, parts: list[Array]) -> list[Array]:
+        return _split(field(t, _join(parts, initial)), initial)
+
+    parts = _split(initial, initial)
+    converted = eqx.filter_closure_convert(real_field, start, parts)
+    saved, ok = _solve((converted, parts, start), times, solver or Solver(), min_steps)
+    return _join(saved, initial), ok
+
+
+def require_solved(ok: Bool[ArrayLike, "*batch"], subject: str) -> None:
+    """Raise if a solve failed. Under jit or vmap nothing can be raised, and the values are NaN."""
+    if not isinstance(ok, jax.core.Tracer) and not np.all(ok):
+        raise InputError(
+            f"The equations for {subject} could not be solved. Look for a rate that is NaN or "
+            "infinite and for a solution that grows without bound. If the rates differ by many "
+            "orders of magnitude use a stiff solver; over a long time raise max_steps."
+        )
+
+
+def _split(tree: PyTree, like: PyTree) -> list[Array]:
+    """The leaves as real arrays, since Diffrax does not vouch for complex ones."""
+    parts = []
+    for leaf, model in zip(jax.tree.leaves(tree), jax.tree.leaves(like), strict=True):
+        leaf = jnp.asarray(leaf, dtype=model.dtype)
+        parts += [leaf.real, leaf.imag] if jnp.iscomplexobj(model) else [leaf]
+    return parts
+
+
+def _join(parts: list[Array], like: PyTree) -> PyTree:
+    rest = iter(parts)
+
+    def take(model: Array) -> Array:
+        return jax.lax.complex(next(rest), next(rest)) if jnp.iscomplexobj(model) else next(rest)
+
+    return jax.tree.map(take, like)
+
+
+def _largest(tree: PyTree) -> Array:
+    """The maximum norm, so that many quiet components cannot hide the error of one."""
+    return jnp.max(jnp.stack([jnp.max(jnp.abs(x), initial=0) for x in jax.tree.leaves(tree)]))
+
+
+@eqx.filter_custom_jvp
+def _solve(problem: Any, times: Array, solver: Solver, min_steps: int) -> tuple[PyTree, Array]:
+    field, initial, start = problem
+    rtol, atol = solver.tolerances()
+    longest = jnp.minimum((times[-1] - start) / min_steps, solver.max_step or jnp.inf)
+    longest = jnp.where(longest > 0, longest, 1)
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(lambda t, y, _: field(jnp.asarray(t, start.dtype), y)),
+        diffrax.Kvaerno5() if solver.stiff else diffrax.Tsit5(),
+        start,
+        times[-1],
+        longest / 1000,
+        initial,
+        saveat=diffrax.SaveAt(ts=times),
+        stepsize_controller=diffrax.PIDController(rtol, atol, dtmax=longest, norm=_largest),
+        adjoint=diffrax.ForwardMode(),
+        max_steps=solver.max_steps,
+        throw=False,
+    )
+    ok = (solution.result == diffrax.RESULTS.successful) & jnp.isfinite(_largest(solution.ys))
+    return jax.tree.map(lambda saved: jnp.where(ok, saved, jnp.nan), solution.ys), ok
+
+
+@_solve.def_jvp
+def _solve_jvp(primals: Any, tangents: Any) -> Any:
+    problem, times, solver, min_steps = primals
+    field, initial, start = problem
+    leaves, layout = jax.tree.flatten(problem)
+    directions = layout.flatten_up_to(tangents[0])
+    moving = [index for index, direction in enumerate(directions) if direction is not None]
+    point, unravel = _real_vector([leaves[index] for index in moving])
+    direction, _ = _real_vector([directions[index] for index in moving])
+
+    def rebuilt(vector: Array) -> Any:
+        moved = dict(zip(moving, unravel(vector), strict=True))
+        return layout.unflatten([moved.get(index, leaf) for index, leaf in enumerate(leaves)])
+
+    def carried_back(vector: Array) -> PyTree:
+        _, state, moved_start = rebuilt(vector)
+        slope = field(start, initial)
+        return jax.tree.map(lambda y, f: y - (moved_start - start) * f, state, slope)
+
+    def extended(t: Array, both: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+        state, sensitivity = both
+        slope, push = jax.linearize(lambda vector, y: rebuilt(vector)[0](t, y), point, state)
+        return slope, jax.vmap(push, -1, -1)(jnp.eye(point.size, dtype=point.dtype), sensitivity)
+
+    both = initial, jax.jacfwd(carried_back)(point)
+    converted = eqx.filter_closure_convert(extended, start, both)
+    (states, jacobian), ok = _solve((converted, both, start), times, solver, min_steps)
+    change = jax.tree.map(lambda block: block @ direction, jacobian)
+    if tangents[1] is not None:
+        slopes = jax.vmap(field)(times, states)
+        change = jax.tree.map(lambda dy, f: dy + (f.T * tangents[1]).T, change, slopes)
+    return (states, ok), (change, None)
+
+
+def _real_vector(leaves: list[Array]) -> tuple[Array, Callable[[Array], list[Array]]]:
+    vector, unravel = ravel_pytree(_split(leaves, leaves))
+    return vector.astype(float), lambda moved: _join(unravel(moved), leaves)
