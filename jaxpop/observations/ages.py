@@ -85,7 +85,7 @@ class Clock:
         return times.values
 
     def _after_new_year(self, times: Times, start: Times) -> np.ndarray:
-        """Move into the next year the yearless dates that fall over half a year before the start."""
+        """Move yearless dates that fall over half a year before the start into the next year."""
         late = times.yearless & (times.values < start.values - 183 * DAY)
         if not late.any():
             return times.values

@@ -39,6 +39,12 @@ def plain(value: Any) -> Any:
     return int(value) if whole else value
 
 
+def plain_labels(frame: pd.DataFrame) -> list[dict[str, Any]]:
+    """Each row of a frame of labels as a dict of JSON values."""
+    columns = {name: list(map(plain, frame[name])) for name in frame}
+    return [{name: values[row] for name, values in columns.items()} for row in range(len(frame))]
+
+
 @dataclass(frozen=True, eq=False)
 class Observations:
     """What happened, in which interval, to how many, under which conditions.
@@ -104,10 +110,7 @@ class Observations:
         order = np.argsort(number, kind="stable")
         members = np.split(order, np.flatnonzero(np.diff(number[order])) + 1)
         labels = self.cohorts[names].iloc[[rows[0] for rows in members]]
-        return [
-            Group(dict(zip(names, map(plain, label), strict=True)), rows)
-            for label, rows in zip(labels.itertuples(index=False, name=None), members, strict=True)
-        ]
+        return list(map(Group, plain_labels(labels), members))
 
     def __repr__(self) -> str:
         lines = [

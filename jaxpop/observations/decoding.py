@@ -63,7 +63,8 @@ def _decode_as(data: bytes, encoding: str, source: str) -> str:
     text = text.lstrip("\ufeff").rstrip("\x00\x1a")
     if "\x00" in text:
         raise InputError(
-            f"{source} is not a text file or a workbook. Save it as CSV or xlsx, or give --encoding."
+            f"{source} is not a text file or a workbook. Save it as CSV or xlsx, or give "
+            "--encoding."
         )
     return text
 

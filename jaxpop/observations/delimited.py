@@ -62,7 +62,7 @@ def _detect(text: str) -> str:
 
 
 def _split_regular(text: str, delimiter: str, lines: int) -> list[np.ndarray] | None:
-    """Split a long file with pandas; None unless each line is one row no wider than the first few."""
+    """Split a long file with pandas; None unless each line is one row, no wider than the first."""
     width = max(map(len, _sample(text, delimiter)), default=0)
     if not width or delimiter == " ":
         return None

@@ -18,7 +18,7 @@ class Fate(IntEnum):
 
 
 _WORDS = {
-    Fate.EMERGED: "emerged emerge emergence pupated pupation pupa pupae adult adults eclosed eclosion",
+    Fate.EMERGED: "emerged emergence pupated pupation pupa pupae adult adults eclosed eclosion",
     Fate.DIED: "died dead death deaths",
     Fate.CENSORED: "censored alive culled developing",
     Fate.LOST: "missing lost escaped",

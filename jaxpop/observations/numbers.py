@@ -11,13 +11,16 @@ from jaxpop.observations import limits
 from jaxpop.observations.table import Cell, Column, Table
 from jaxpop.support.errors import InputError
 
-_EXPONENT = r"(?:[eE][+-]?\d{1,3})?"
+_FORM = r"""[+-]?
+    (?: (?: \d+
+          | [1-9]\d{0,2} (?: [THOUSANDS ']\d{3} )+
+          | [1-9]\d? (?: [THOUSANDS]\d\d )+ [THOUSANDS]\d{3}  # lakhs
+        ) (?: [DECIMAL]\d* )?
+      | [DECIMAL]\d+
+    ) (?: [eE][+-]?\d{1,3} )?"""
 _FORMS = {
-    mark: re.compile(
-        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other} ']\d{{3}})+|[1-9]\d?(?:{other}\d\d)+{other}\d{{3}})"
-        rf"(?:{mark}\d*)?|{mark}\d+){_EXPONENT}".replace(".", r"\.")
-    )
-    for mark, other in (".,", ",.")
+    mark: re.compile(_FORM.replace("DECIMAL", mark).replace("THOUSANDS", other), re.VERBOSE)
+    for mark, other in ((".", ","), (",", "."))
 }
 _SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'", "٫": ".", "٬": " "})
 _NAMES = {".": "point", ",": "comma"}
@@ -111,7 +114,7 @@ def parse_numbers(
         if not which.any():
             continue
         mark = _decimal_mark(table, column, sign)
-        first = codes[np.argmax(which[codes])]
+        first = int(codes[np.argmax(which[codes])])
         if mark is None:
             raise InputError(
                 f"In {table.source}, {table.cite(which[codes], column)} could be "

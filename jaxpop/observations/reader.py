@@ -160,7 +160,8 @@ def _summed(
         if (absent := groups.index[groups == 0]).size:
             table.log.warn(
                 f"No insect is left in {counted(absent.size, 'group')}, such as "
-                f"{quote(str(absent.tolist()[0]))}. Give --until or --initial if nobody emerged there."
+                f"{quote(str(absent.tolist()[0]))}. Give --until or --initial if nobody "
+                "emerged there."
             )
     cells = cells[present[cells["cohort"]]]
     cells = cells.assign(cohort=(np.cumsum(present) - 1)[cells["cohort"]])

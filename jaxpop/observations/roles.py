@@ -1,5 +1,7 @@
 """The options of every reader. Nothing here loads pandas, so `--help` can be built from it."""
 
+# ruff: noqa: RUF009 (`_option` returns a `field`)
+
 import datetime
 import difflib
 import math
@@ -34,6 +36,14 @@ def _texts(value: Any) -> tuple[str, ...]:
     return tuple(dict.fromkeys(_text(item) for item in _items(value)))
 
 
+def names(value: Any, option: str) -> tuple[str, ...]:
+    """An option that takes no column, one or several, as a tuple."""
+    try:
+        return () if value is None else _texts(value)
+    except ValueError:
+        raise InputError(f"{flag(option)} must name columns, not {value!r}.") from None
+
+
 def _pairs(value: Any) -> Pairs:
     if isinstance(value, Mapping):
         return tuple((_text(key), item) for key in value for item in _texts(value[key]))
@@ -48,7 +58,7 @@ def _pairs(value: Any) -> Pairs:
 def _value(value: Any) -> str | float:
     """A column's name, a number or a date; which of them is settled against the table."""
     if isinstance(value, numbers.Real):
-        if not abs(value) < 1e300:
+        if not abs(value) < 1e100:  # type: ignore[operator]
             raise ValueError("a finite number")
         return float(value)
     if isinstance(value, str | datetime.date) or type(value).__name__ == "datetime64":
