@@ -1,0 +1,172 @@
+"""What every cascade offers, and the methods that follow from the others."""
+
+import abc
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
+
+from jaxpop.cascade.cohorts import Cohorts, check_schedule, draw_cohorts
+from jaxpop.process.definition import Process
+from jaxpop.support.errors import InputError
+
+Times = Float[ArrayLike, "..."]
+
+
+class AbstractCascade(eqx.Module):
+    """One insect's passage through E stages, each left by promotion or by death."""
+
+    @abc.abstractmethod
+    def log_emergence_density(self, t: Times) -> Float[Array, "..."]:
+        """Log-density of emerging at t. The density integrates to `survival`."""
+
+    @abc.abstractmethod
+    def log_emergence_probability(self, lo: Times, hi: Times) -> Float[Array, "..."]:
+        """Log-probability of emerging in (lo, hi]; hi may be inf."""
+
+    @abc.abstractmethod
+    def log_death_probability(self, lo: Times, hi: Times) -> Float[Array, "..."]:
+        """Log-probability of dying in (lo, hi], before emerging; hi may be inf."""
+
+    @abc.abstractmethod
+    def log_developing(self, t: Times) -> Float[Array, "..."]:
+        """Log-probability of being alive and not yet emerged at t."""
+
+    @abc.abstractmethod
+    def occupancy(self, t: Times) -> Float[Array, "... stage"]:
+        """Probability of being in each stage at t. These sum to the chance of still developing."""
+
+    @abc.abstractmethod
+    def process(self) -> Process:
+        """The same cascade as a general process, with species `stage_0`, ..., `emerged`."""
+
+    @property
+    @abc.abstractmethod
+    def survival(self) -> Float[Array, "..."]:
+        """Probability of ever emerging."""
+
+    @property
+    @abc.abstractmethod
+    def mean_time(self) -> Float[Array, "..."]:
+        """Mean time to emergence, among those that emerge."""
+
+    @property
+    @abc.abstractmethod
+    def sd_time(self) -> Float[Array, "..."]:
+        """Standard deviation of the time to emergence, among those that emerge."""
+
+    @abc.abstractmethod
+    def _survivors(self) -> "AbstractCascade":
+        """The deathless cascade with rates r + q, whose times are those of the survivors."""
+
+    @abc.abstractmethod
+    def _stage_deaths(self, t: Array) -> Float[Array, "... stage"]:
+        """Probability of having died in each stage by t."""
+
+    def quantile(self, p: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        """The time by which a share p of those that emerge have done so."""
+        require(p, lambda share: (share >= 0) & (share <= 1), "p must lie between 0 and 1")
+        return _quantile(self._survivors(), as_float(p))
+
+    def pgf(
+        self, z: Inexact[ArrayLike, "... #stage"], y: Inexact[ArrayLike, "... #stage"], t: Times
+    ) -> Inexact[Array, "..."]:
+        """One individual's generating function W_0 of its event counts at t (eqs. 63 to 72).
+
+        Args:
+            z: Marks death in each stage, along the last axis; one number marks them all.
+            y: Marks promotion from each stage, likewise.
+            t: Time; it broadcasts against the other axes of z and y.
+        """
+        time = as_float(t)
+        occupancy = self.occupancy(time)
+        stages = occupancy.shape[-1]
+        marks = [jnp.atleast_1d(jnp.asarray(mark)) for mark in (z, y)]
+        if any(mark.shape[-1] not in (1, stages) for mark in marks):
+            raise InputError(
+                f"z and y have shapes {marks[0].shape} and {marks[1].shape}. Give each one number, "
+                f"or one for each of the {stages} stages along its last axis."
+            )
+        left = jnp.cumprod(marks[1] * jnp.ones(stages), axis=-1)
+        reached = jnp.concatenate([jnp.ones_like(left[..., :1]), left[..., :-1]], axis=-1)
+        within = reached * (occupancy + marks[0] * self._stage_deaths(time))
+        return within.sum(-1) + left[..., -1] * jnp.exp(self.log_emergence_probability(0.0, time))
+
+    def sample_cohorts(
+        self,
+        key: PRNGKeyArray,
+        size: ArrayLike,
+        times: Float[ArrayLike, " check"],
+        replicates: int = 1000,
+    ) -> Cohorts:
+        """Draw whole cohorts exactly, at a cost per cohort that does not depend on E.
+
+        Args:
+            key: A JAX random key.
+            size: Insects in each cohort.
+            times: Increasing ages at which the cohort is checked. Each ends an interval, and
+                the first interval starts at 0.
+            replicates: Number of cohorts.
+        """
+        checks = check_schedule(size, times, replicates)
+        emerged, died = self._interval_shares(checks)
+        return draw_cohorts(key, size, checks, emerged, died, replicates)
+
+    def _interval_shares(self, checks: Float[Array, " check"]) -> tuple[Array, Array]:
+        """The chances of emerging and of dying in the interval that ends at each check."""
+        starts = jnp.concatenate([jnp.zeros_like(checks[:1]), checks[:-1]])
+        return (
+            jnp.exp(self.log_emergence_probability(starts, checks)),
+            jnp.exp(self.log_death_probability(starts, checks)),
+        )
+
+
+def as_float(values: ArrayLike) -> Float[Array, "..."]:
+    """An array of floats: its own precision if it has one, otherwise JAX's default."""
+    array = jnp.asarray(values)
+    return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+
+
+def require(values: ArrayLike, holds: Callable[[np.ndarray], np.ndarray], rule: str) -> None:
+    """Refuse known values that break a rule. Traced values cannot be checked."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
+        return
+    known = np.asarray(values)
+    broken = ~holds(known)
+    if broken.any():
+        raise InputError(f"{rule}, but got {known[broken].flat[0]:g}.")
+
+
+@jax.jit
+def _quantile(survivors: AbstractCascade, p: Array) -> Array:
+    inside = (p > 0) & (p < 1)
+    share = jnp.where(inside, p, 0.5) * jnp.ones_like(survivors.mean_time)
+    is_late = share > 0.5
+
+    def excess(log_time: Array) -> Array:
+        """Increasing, zero at the root, and measured in the tail that keeps its digits."""
+        time = jnp.exp(log_time)
+        lo, hi = jnp.where(is_late, time, 0.0), jnp.where(is_late, jnp.inf, time)
+        tail = survivors.log_emergence_probability(lo, hi)
+        return jnp.where(is_late, jnp.log1p(-share) - tail, tail - jnp.log(share))
+
+    def bisect(function: Callable[[Array], Array], highest: Array) -> Array:
+        def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (ends[0] + ends[1]) / 2
+            is_past = function(middle) > 0
+            return jnp.where(is_past, ends[0], middle), jnp.where(is_past, middle, ends[1])
+
+        precision = jnp.finfo(highest.dtype)
+        lowest = jnp.full_like(highest, 0.9 * np.log(precision.tiny))
+        return lax.fori_loop(0, precision.nmant + 11, halve, (lowest, highest))[1]
+
+    markov_bound = lax.stop_gradient(jnp.log(survivors.mean_time / (1 - share)))
+    log_time = lax.custom_root(
+        excess, markov_bound, bisect, lambda slope, change: change / slope(jnp.ones_like(change))
+    )
+    edge = jnp.where(p == 0, 0.0, jnp.where(p == 1, jnp.inf, jnp.nan))
+    return jnp.where(inside, jnp.exp(log_time), edge)

@@ -1,0 +1,122 @@
+"""Cascades made of runs of equal stages, tabulated at the times a likelihood needs.
+
+Each function gives the same `Curves` by the route that suits its kind of cascade, at a cost that
+for runs does not depend on their length.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxpop.cascade.uniformized import Uniformized
+from jaxpop.numerics import gamma_sum
+from jaxpop.numerics.gamma import gamma_tail, log_gamma_density
+from jaxpop.numerics.logspace import Tail, log_between, log_subtract, log_sum, safe_log
+
+
+class Phases(NamedTuple):
+    """Runs of stages: each one's length E, rate r and mortality q. A run of length 0 is absent."""
+
+    stages: Float[Array, " phase"]
+    rates: Float[Array, " phase"]
+    mortality: Float[Array, " phase"]
+
+    @property
+    def times(self) -> Float[Array, " phase"]:
+        """The mean time that those who emerge spend in each phase."""
+        return self.stages / (self.rates + self.mortality)
+
+    @property
+    def hazards(self) -> Float[Array, " phase"]:
+        """Minus the log of the chance of surviving each phase."""
+        return self.stages * jnp.log1p(self.mortality / self.rates)
+
+
+class Curves(NamedTuple):
+    """A cascade at some times. Under `jit`, only the parts that are used are computed."""
+
+    emerged: Tail
+    log_developing: Float[Array, " time"]
+    log_emergence_density: Float[Array, " time"]
+    log_death_density: Float[Array, " time"]
+
+
+def phases_from(stages: Array, times: Array, hazards: Array) -> Phases:
+    """The phases with these lengths, mean times and hazards, which data tell apart best."""
+    is_absent = stages == 0
+    length = jnp.where(is_absent, 1.0, stages)
+    exits = length / jnp.where(is_absent, 1.0, times)
+    return Phases(stages, exits * jnp.exp(-hazards / length), -exits * jnp.expm1(-hazards / length))
+
+
+def one_run(phases: Phases, t: Float[Array, " time"]) -> Curves:
+    """A single run, of any positive length."""
+    stages, rate, mortality = (values[0] for values in phases)
+    log_survival = -phases.hazards[0]
+    timing = gamma_tail(stages, rate + mortality, t)
+    finished = gamma_tail(stages, rate, t)
+    unfinished = jnp.where(finished.is_upper, finished.log, log_subtract(0.0, finished.log))
+    developing = unfinished - mortality * jnp.where(jnp.isinf(t), 0.0, t)
+    return Curves(
+        Tail(log_survival + timing.log, timing.is_upper),
+        developing,
+        log_survival + log_gamma_density(stages, rate + mortality, t),
+        developing + safe_log(mortality),
+    )
+
+
+def several_runs(phases: Phases, t: Float[Array, " time"], with_deaths: bool) -> Curves:
+    """A few runs, each of length 1 or more. Without `with_deaths` only emergence is filled in.
+
+    Were death to come at run k's rate q throughout, its occupants would be those who have entered
+    it less those who have left. So each rate r + q is lowered by that q, and exp(-q·t) restores it.
+    """
+    count = phases.stages.size
+    exits = phases.rates + phases.mortality
+    # Rows: emergence; then leaving each run; then entering each run after the first.
+    lasts = [count, *range(1, count + 1), *range(1, count)] if with_deaths else [count]
+    shifts = jnp.concatenate([jnp.zeros(1), phases.mortality, phases.mortality[1:]])[: len(lasts)]
+    shapes = jnp.where(jnp.arange(count) < jnp.array(lasts)[:, None], phases.stages, 0.0)
+    law = gamma_sum.GammaSum(phases.rates, (exits - shifts[:, None])[:, None], shapes[:, None])
+    tails = gamma_sum.tail(law, jnp.broadcast_to(t, (len(lasts), t.size)))
+    density = gamma_sum.log_density(gamma_sum.GammaSum(phases.rates, exits, phases.stages), t)
+    if not with_deaths:
+        unknown = jnp.full_like(t, jnp.nan)
+        return Curves(tails.at(0), unknown, density, unknown)
+
+    left, entered = tails.at(slice(1, count + 1)), tails.at(slice(count + 1, None))
+    entered = Tail(
+        jnp.pad(entered.log, ((1, 0), (0, 0)), constant_values=-jnp.inf),
+        jnp.pad(entered.is_upper, ((1, 0), (0, 0)), constant_values=True),
+    )
+    within = log_between(left, entered, law.log_mass()[1 : count + 1]).T
+    within -= phases.mortality * jnp.where(jnp.isinf(t), 0.0, t)[:, None]
+    within = jnp.where(phases.stages == 0, -jnp.inf, within)
+    return Curves(tails.at(0), log_sum(within), density, log_sum(within, phases.mortality))
+
+
+def single_stages(phases: Phases, t: Float[Array, " time"], terms: int) -> Curves:
+    """Runs of length 1 followed by at least one absent run. NaN if `terms` ticks are too few."""
+    present = phases.stages
+    chain = Uniformized(present * phases.rates, present * phases.mortality, terms)
+    is_forever = jnp.isinf(t)
+    time = jnp.where(is_forever, 0.0, t)
+    is_last = present - jnp.append(present[1:], 0.0)
+    future_survival = jnp.exp(-jnp.cumsum(phases.hazards[::-1])[::-1])
+    # The first absent run is never left, so it collects those that emerge.
+    readings = jnp.stack(
+        [
+            1 - present,
+            present * future_survival,
+            present,
+            is_last * phases.rates,
+            present * phases.mortality,
+        ],
+        axis=-1,
+    )
+    logs = safe_log(chain.tick_weights(time) @ (chain.states @ readings))
+    logs = jnp.where(is_forever[:, None], -jnp.inf, logs)
+    before, after, *others = jnp.where(chain.reaches(time), logs, jnp.nan).T
+    is_upper = is_forever | (after < before)
+    return Curves(Tail(jnp.where(is_upper, after, before), is_upper), *others)

@@ -1,0 +1,89 @@
+"""One compiled function over any number of problems, on every core."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Int, PyTree
+
+_BLOCK = 32
+_BLOCK_BYTES = 2**23  # large problems go in smaller blocks
+
+
+def stack(problems: list[PyTree]) -> PyTree:
+    """Trees of one shape as one tree of NumPy arrays with a new first axis."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *problems)
+
+
+def take(problems: PyTree, index: Any) -> PyTree:
+    """Index the first axis of every array."""
+    return jax.tree.map(lambda leaf: leaf[index], problems)
+
+
+def put(whole: PyTree, index: np.ndarray, part: PyTree) -> PyTree:
+    """A copy of `whole` with the rows at `index` replaced."""
+
+    def replaced(rows: np.ndarray, new: np.ndarray) -> np.ndarray:
+        rows = rows.copy()
+        rows[index] = new
+        return rows
+
+    return jax.tree.map(replaced, whole, part)
+
+
+def run_each(
+    function: Callable[..., PyTree],
+    static: Any,
+    shared: PyTree,
+    which: Int[np.ndarray, " problem"],
+    *own: PyTree,
+) -> PyTree:
+    """`function(static, shared[which[i]], *own[i])` for each problem i, in float64, as NumPy.
+
+    Problems go in blocks of one size, so their number never causes a compilation. Within a block
+    they run in turn: their lengths differ widely, and under `vmap` all would wait for the longest.
+    """
+    size = sum(leaf[0].nbytes for leaf in jax.tree.leaves((shared, own)))
+    block = _BLOCK if size * _BLOCK < _BLOCK_BYTES else 1
+    workers = os.cpu_count() or 1
+    used = min(block, -(-len(which) // (2 * workers)))
+
+    def run(first: int) -> PyTree:
+        count = min(used, len(which) - first)
+        rows = first + np.minimum(np.arange(block), count - 1)
+        with jax.enable_x64(True):  # a setting of each thread
+            problems = (take(shared, which[rows]), *take(own, rows))
+            results = _run_block(function, static, problems, count)
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], results)
+
+    firsts = range(0, len(which), used)
+    # The first block runs alone, so that only one thread compiles.
+    blocks = [run(0)]
+    pool = ThreadPoolExecutor(workers)
+    try:
+        blocks += pool.map(run, firsts[1:])
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *blocks)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _run_block(
+    function: Callable[..., PyTree], static: Any, problems: PyTree, count: int
+) -> PyTree:
+    one = jax.jit(partial(function, static))
+    block = len(jax.tree.leaves(problems)[0])
+    shapes = jax.eval_shape(one, *take(problems, 0))
+    empty = jax.tree.map(lambda shape: jnp.zeros((block, *shape.shape), shape.dtype), shapes)
+
+    def fill(row: int, results: PyTree) -> PyTree:
+        result = one(*take(problems, row))
+        return jax.tree.map(lambda rows, value: rows.at[row].set(value), results, result)
+
+    return lax.fori_loop(0, count, fill, empty)
