@@ -50,14 +50,16 @@ def phases_from(stages: Array, times: Array, hazards: Array) -> Phases:
     return Phases(stages, exits * jnp.exp(-hazards / length), -exits * jnp.expm1(-hazards / length))
 
 
-def one_run(phases: Phases, t: Float[Array, " time"]) -> Curves:
-    """A single run, of any positive length."""
+def one_run(phases: Phases, t: Float[Array, " time"], with_deaths: bool = True) -> Curves:
+    """A single run, of any positive length. Without `with_deaths` only emergence is filled in."""
     stages, rate, mortality = (values[0] for values in phases)
     log_survival = -phases.hazards[0]
-    timing = gamma_tail(stages, rate + mortality, t)
-    finished = gamma_tail(stages, rate, t)
+    # Both tails in one call, which compiles once.
+    tails = gamma_tail(stages, jnp.stack([rate + mortality, rate][: 1 + with_deaths])[:, None], t)
+    timing, finished = tails.at(0), tails.at(-1)
     unfinished = jnp.where(finished.is_upper, finished.log, log_subtract(0.0, finished.log))
     developing = unfinished - mortality * jnp.where(jnp.isinf(t), 0.0, t)
+    developing = developing if with_deaths else jnp.full_like(t, jnp.nan)
     return Curves(
         Tail(log_survival + timing.log, timing.is_upper),
         developing,

@@ -108,7 +108,7 @@ class Runs(Family):
         return phases_from(stages, times, jnp.where(setting.is_mortal, hazards, 0.0))
 
     def curves(self, phases: Phases, t: Array, with_deaths: bool) -> Curves:
-        return one_run(phases, t) if self.size == 1 else several_runs(phases, t, with_deaths)
+        return (one_run if self.size == 1 else several_runs)(phases, t, with_deaths)
 
     def position(
         self, stages: np.ndarray, times: np.ndarray, hazards: np.ndarray, setting: Setting

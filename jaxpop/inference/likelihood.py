@@ -9,59 +9,56 @@ from jaxtyping import Array, Float, Int
 
 from jaxpop.cascade.phases import Curves
 from jaxpop.inference.groups import Group
-from jaxpop.numerics.logspace import Tail, log_add, log_between, log_subtract, safe_log
+from jaxpop.numerics.logspace import log_add, log_between, log_subtract, safe_log
 from jaxpop.observations.cells import Outcome
 
 # Deaths are found by difference, which cannot resolve less than this share of the living.
 _LOG_RESOLUTION = np.log(1e-11)
 
 
-class Rows(NamedTuple):
-    """Cells of one kind: the indices of their two ends among the table's times, and their counts."""
-
-    first: Int[np.ndarray, " row"]
-    last: Int[np.ndarray, " row"]
-    count: Float[np.ndarray, " row"]
-
-
 class Table(NamedTuple):
-    """One group's cells in its own unit of time. A kind that no group has costs nothing.
+    """One group's cells in its own unit of time. A kind that no group has is left empty.
 
     Attributes:
         edges: The distinct ends of intervals.
+        first: The index among `edges` of each distinct interval's start.
+        last: That of its end.
+        emerged: The count of this outcome in each interval, as are the next three.
         instants: The distinct exact ages.
+        emerged_at: The count of this outcome at each exact age, as is the next.
         ever_died: Deaths with no date and no end of observation.
         constant: What turns densities back to the file's unit of time.
     """
 
     edges: Float[np.ndarray, " edge"]
+    first: Int[np.ndarray, " interval"]
+    last: Int[np.ndarray, " interval"]
+    emerged: Float[np.ndarray, " interval"]
+    died: Float[np.ndarray, " interval"]
+    developing: Float[np.ndarray, " interval"]
+    not_emerged: Float[np.ndarray, " interval"]
     instants: Float[np.ndarray, " instant"]
-    emerged: Rows
-    died: Rows
-    developing: Rows
-    not_emerged: Rows
-    emerged_at: Rows
-    died_at: Rows
+    emerged_at: Float[np.ndarray, " instant"]
+    died_at: Float[np.ndarray, " instant"]
     ever_died: Float[np.ndarray, ""]
     constant: Float[np.ndarray, ""]
 
 
 def tabulate(groups: Sequence[Group]) -> Table:
     """The groups' tables, stacked along a first axis."""
-    tables = [_table(group) for group in groups]
-
-    def padded(arrays: Sequence[np.ndarray], fill: float) -> np.ndarray:
+    columns = {}
+    for name, arrays in zip(Table._fields, zip(*map(_table, groups), strict=True), strict=True):
+        if np.ndim(arrays[0]) == 0:
+            columns[name] = np.array(arrays)
+            continue
         # Rounded up, so that similar files share a compilation.
-        result = np.full((len(arrays), -(-max(map(len, arrays)) // 4) * 4), fill, arrays[0].dtype)
-        for row, array in zip(result, arrays, strict=True):
+        width = -(-max(map(len, arrays)) // 8) * 8
+        padded = np.full((len(arrays), width), name in ("edges", "instants"), arrays[0].dtype)
+        for row, array in zip(padded, arrays, strict=True):
             row[: len(array)] = array
-        return result
-
-    edges, instants, *kinds, ever_died, constant = zip(*tables, strict=True)
-    rows = (Rows(*(padded(part, 0) for part in zip(*kind, strict=True))) for kind in kinds)
-    return Table._make(
-        (padded(edges, 1), padded(instants, 1), *rows, np.array(ever_died), np.array(constant))
-    )
+        is_unused = name not in ("first", "last") and not padded.any()
+        columns[name] = padded[:, :0] if is_unused else padded
+    return Table(**columns)
 
 
 def log_likelihood(
@@ -75,42 +72,26 @@ def log_likelihood(
         table: One group's cells.
     """
     log_mortality = safe_log(-jnp.expm1(log_survival))
-    total = table.constant + _weighted(table.ever_died, log_mortality)
+    terms = [(jnp.asarray(table.ever_died)[None], log_mortality[None])]
     if table.edges.size:
-        at = curves(
-            jnp.asarray(table.edges), bool(table.died.count.size or table.developing.count.size)
-        )
-
-        def emerges(rows: Rows) -> Array:
-            ends: tuple[Tail, Tail] = at.emerged.at(rows.first), at.emerged.at(rows.last)
-            return log_between(*ends, log_survival)
-
-        def dies(rows: Rows) -> Array:
-            before, after = at.log_developing[rows.first], at.log_developing[rows.last]
-            lost = log_subtract(before, log_add(after, emerges(rows)))
-            return log_add(lost, before + _LOG_RESOLUTION)
-
-        for rows, log_probability in (
-            (table.emerged, emerges),
-            (table.died, dies),
-            (table.developing, lambda rows: at.log_developing[rows.first]),
-            (table.not_emerged, lambda rows: log_add(log_mortality, emerges(rows))),
-        ):
-            if rows.count.size:
-                total += _weighted(rows.count, log_probability(rows))
+        at = curves(jnp.asarray(table.edges), bool(table.died.size or table.developing.size))
+        ends = jnp.stack([table.first, table.last])
+        tails, (before, after) = at.emerged.at(ends), at.log_developing[ends]
+        emerges = log_between(tails.at(0), tails.at(1), log_survival)
+        terms.append((jnp.asarray(table.emerged), emerges))
+        if table.died.size:
+            lost = log_subtract(before, log_add(after, emerges))
+            terms.append((jnp.asarray(table.died), jnp.maximum(lost, before + _LOG_RESOLUTION)))
+        if table.developing.size:
+            terms.append((jnp.asarray(table.developing), before))
+        if table.not_emerged.size:
+            terms.append((jnp.asarray(table.not_emerged), log_add(log_mortality, emerges)))
     if table.instants.size:
-        exact = curves(jnp.asarray(table.instants), bool(table.died_at.count.size))
-        for rows, density in (
-            (table.emerged_at, exact.log_emergence_density),
-            (table.died_at, exact.log_death_density),
-        ):
-            if rows.count.size:
-                total += _weighted(rows.count, density[rows.first])
-    return total
-
-
-def _weighted(count: np.ndarray, log_probability: Array) -> Array:
-    return jnp.sum(count * jnp.where(count == 0, 0.0, log_probability))
+        exact = curves(jnp.asarray(table.instants), bool(table.died_at.size))
+        terms.append((jnp.asarray(table.emerged_at), exact.log_emergence_density))
+        terms.append((jnp.asarray(table.died_at), exact.log_death_density))
+    counts, logs = map(jnp.concatenate, zip(*(term for term in terms if term[0].size), strict=True))
+    return table.constant + jnp.sum(counts * jnp.where(counts == 0, 0.0, logs))
 
 
 def _table(group: Group) -> Table:
@@ -125,17 +106,24 @@ def _table(group: Group) -> Table:
     is_exact = lo == hi
     ever_died = (outcome == Outcome.DIED) & (lo == 0) & np.isinf(hi)
     is_span = ~is_exact & ~ever_died
-    edges, instants = np.union1d(lo[is_span], hi[is_span]), np.unique(lo[is_exact])
+    edges = np.union1d(lo[is_span], hi[is_span])
+    codes = edges.searchsorted(lo[is_span]) * len(edges) + edges.searchsorted(hi[is_span])
 
-    def rows(times: np.ndarray, chosen: np.ndarray) -> Rows:
-        return Rows(times.searchsorted(lo[chosen]), times.searchsorted(hi[chosen]), count[chosen])
+    def tally(keys: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        distinct, index = np.unique(keys, return_inverse=True)
+        counts = np.zeros((len(Outcome), len(distinct)))
+        np.add.at(counts, (outcome[chosen], index), count[chosen])
+        return distinct, counts
 
+    spans, in_spans = tally(codes, is_span)
+    instants, at_instants = tally(lo[is_exact], is_exact)
     return Table._make(
         (
             edges,
+            *np.divmod(spans, max(len(edges), 1)),
+            *in_spans,
             instants,
-            *(rows(edges, is_span & (outcome == kind)) for kind in Outcome),
-            *(rows(instants, is_exact & (outcome == kind)) for kind in list(Outcome)[:2]),
+            *at_instants[:2],
             count[ever_died].sum(),
             -count[is_exact].sum() * np.log(group.time_scale),
         )

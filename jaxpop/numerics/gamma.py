@@ -5,17 +5,18 @@ interval's probability is integrated directly: in log-time the density is log-co
 shape, so one Gauss-Legendre panel on each side of its highest point is enough.
 """
 
+import math
 from collections.abc import Callable
 from functools import cache
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxpop.numerics.logspace import Tail
 
+_RAISE = 8  # from here Stirling's series is good to 1e-14
 _NODES = 24
 _DEPTH = 36.0  # a panel ends where the density has fallen by exp(-_DEPTH)
 
@@ -72,7 +73,7 @@ def gamma_tail(shape: Real, rate: Real, t: Real) -> Tail:
     inside = ~((jnp.asarray(t) <= 0) | jnp.isposinf(t))
     is_upper = t > _mode(shape, rate)
     x = rate * jnp.where(inside, t, 1 / lax.stop_gradient(rate))
-    shape = jnp.broadcast_to(shape, x.shape)
+    shape = jnp.asarray(shape)
     is_upward = inside & is_upper
     integral = _panel(shape, x, jnp.full_like(x, jnp.inf), is_upward, lambda _: 1.0)
     value = _log_density_of_log(shape, x) + jnp.log(integral)
@@ -114,14 +115,22 @@ def _panel(
 
 
 def _log_density_of_log(shape: Real, x: Real) -> Float[Array, "..."]:
-    """log(x^shape e^-x / Γ(shape)), by Stirling's series where its terms would cancel."""
-    is_large = jnp.asarray(shape) > 30
-    large = jnp.where(is_large, shape, 30.0)
-    inverse_square = large**-2
-    remainder = (1 / 12 - (1 / 360 - inverse_square / 1260) * inverse_square) / large
-    ratio = x / large
-    stirling = large * (jnp.log(ratio) - (ratio - 1)) + jnp.log(large / (2 * np.pi)) / 2 - remainder
-    return jnp.where(is_large, stirling, shape * jnp.log(x) - x - gammaln(shape))
+    """log(x^shape e^-x / Γ(shape)), in a form whose terms do not cancel at a large shape."""
+    ratio = x / shape
+    return shape * (jnp.log(ratio) - (ratio - 1)) + _log_peak(shape)
+
+
+def _log_peak(shape: Real) -> Float[Array, "..."]:
+    """The same at x = shape: Stirling's series, after raising a small shape by the recurrence."""
+    is_small = jnp.asarray(shape) < _RAISE
+    raised = jnp.where(is_small, shape + _RAISE, shape)
+    remainder = jnp.zeros_like(raised)
+    for coefficient in (-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12):
+        remainder = remainder / raised**2 + coefficient
+    peak = jnp.log(raised / (2 * np.pi)) / 2 - remainder / raised
+    small = jnp.where(is_small, shape, 1.0)
+    rising = math.prod((small + step) / raised for step in range(_RAISE))
+    return peak + jnp.where(is_small, small * jnp.log(small / raised) + _RAISE + jnp.log(rising), 0)
 
 
 def _reach(shape: Array, x: Array) -> tuple[Array, Array]:

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -36,18 +37,36 @@ def log_sum(
     return largest[..., 0] + safe_log(terms.sum(axis=-1))
 
 
+# Their derivatives are written out: that keeps them finite, and compiles in a fraction of the time.
+@jax.custom_jvp
 def log_add(first: Float[ArrayLike, "..."], second: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
     """log(exp(first) + exp(second))."""
-    return log_sum(jnp.stack(jnp.broadcast_arrays(first, second), axis=-1))
+    return jnp.logaddexp(first, second)
 
 
+@jax.custom_jvp
 def log_subtract(
     larger: Float[ArrayLike, "..."], smaller: Float[ArrayLike, "..."]
 ) -> Float[Array, "..."]:
     """log(exp(larger) - exp(smaller)), and -inf where rounding has put them out of order."""
-    is_empty = jnp.asarray(smaller) >= larger
-    gap = jnp.where(is_empty, -1.0, smaller - jnp.where(is_empty, 0.0, larger))
-    return jnp.where(is_empty, -jnp.inf, larger + jnp.log(-jnp.expm1(gap)))
+    difference = larger + jnp.log(-jnp.expm1(jnp.subtract(smaller, larger)))
+    return jnp.where(jnp.less_equal(larger, smaller), -jnp.inf, difference)
+
+
+def _share(term: Array, total: Array) -> Array:
+    """exp(term - total), or 0 where the total is that of nothing."""
+    is_nil = total == -jnp.inf
+    return jnp.exp(jnp.where(is_nil, -jnp.inf, term - jnp.where(is_nil, 0.0, total)))
+
+
+log_add.defjvps(
+    lambda change, total, first, _: change * _share(first, total),
+    lambda change, total, _, second: change * _share(second, total),
+)
+log_subtract.defjvps(
+    lambda change, total, larger, _: change * _share(larger, total),
+    lambda change, total, _, smaller: -change * _share(smaller, total),
+)
 
 
 def log_between(early: Tail, late: Tail, log_mass: Float[Array, "..."]) -> Float[Array, "..."]:
