@@ -1,9 +1,16 @@
+import os
 from pathlib import Path
 
 import jax
 import pytest
 from hypothesis import settings
 
+from jaxpop.numerics.compiling import quick_compilation
+
+# Compilation is most of the suite's time.
+_OPTIONS = quick_compilation() | {"xla_cpu_parallel_codegen_split_count": 1}
+_FLAGS = (f"--{name}={str(value).lower()}" for name, value in _OPTIONS.items())
+os.environ["XLA_FLAGS"] = " ".join([*_FLAGS, os.environ.get("XLA_FLAGS", "")])
 jax.config.update("jax_enable_x64", True)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)

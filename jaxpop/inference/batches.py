@@ -12,6 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Int, PyTree
 
+from jaxpop.numerics.compiling import quick_compilation
+
 _BLOCK = 32
 _BLOCK_BYTES = 2**23  # large problems go in smaller blocks
 
@@ -73,7 +75,7 @@ def run_each(
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *blocks)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(jax.jit, static_argnums=(0, 1), compiler_options=quick_compilation())
 def _run_block(
     function: Callable[..., PyTree], static: Any, problems: PyTree, count: int
 ) -> PyTree:

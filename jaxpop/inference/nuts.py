@@ -17,6 +17,7 @@ from numpyro.infer.hmc import hmc
 from jaxpop.inference.checkpoint import remembered
 from jaxpop.inference.diagnostics import diagnose, is_trustworthy
 from jaxpop.inference.results import Diagnostics
+from jaxpop.numerics.compiling import quick_compilation
 from jaxpop.support.errors import InputError
 from jaxpop.support.progress import progress
 
@@ -116,7 +117,7 @@ def sample(
                     with jax.enable_x64(True):
                         lowered = run_chain.lower(*arguments(*jobs[0]))
                         program = lowered.as_text() if sampling.checkpoint else ""
-                        compiled = lowered.compile()
+                        compiled = lowered.compile(quick_compilation())
                 chains = []
                 for chain in pool.map(run, jobs):
                     chains.append(chain)

@@ -151,7 +151,7 @@ def test_two_derivatives_match_finite_differences(build, point):
     for axis, way in enumerate(np.eye(5)):
         (_, gradient), (_, curvature) = along(point, way)
         ahead, behind = (along(point + step * way, way)[0] for step in (1e-5, -1e-5))
-        assert gradient[axis] == pytest.approx((ahead[0] - behind[0]) / 2e-5, rel=1e-6, abs=1e-7)
+        np.testing.assert_allclose(gradient[axis], (ahead[0] - behind[0]) / 2e-5, 1e-6, 1e-7)
         np.testing.assert_allclose(curvature, (ahead[1] - behind[1]) / 2e-5, rtol=1e-5, atol=1e-6)
 
 
