@@ -74,16 +74,16 @@ class Easel:
     def __init__(self) -> None:
         from matplotlib.figure import Figure
 
-        self._figure = Figure(figsize=(3.7, 2.7))
-        self._ax = self._figure.add_axes((0.15, 0.16, 0.82, 0.74))
+        self._figure = Figure(figsize=(3.1, 2.5))
+        self._ax = self._figure.add_axes((0.18, 0.17, 0.765, 0.73))
 
     def picture(self, plot: Callable[..., object], *subject: Any, **options: Any) -> str:
         """Draw a plot that sets its own limits and labels, and wipe it off again."""
         ax = self._ax
         plot(*subject, ax=ax, **options)
         # Fixed places spare Matplotlib from measuring every tick label a second time.
-        ax.xaxis.set_label_coords(0.5, -0.125)
-        ax.yaxis.set_label_coords(-0.125, 0.5)
+        ax.xaxis.set_label_coords(0.5, -0.135)
+        ax.yaxis.set_label_coords(-0.165, 0.5)
         ax.set_title("", y=1.0)
         address = svg_address(self._figure)
         for artist in (*ax.lines, *ax.collections, *ax.patches, *ax.texts, ax.get_legend()):

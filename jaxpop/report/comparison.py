@@ -31,7 +31,7 @@ def plot_estimates(fit: Fit, quantity: str = "mean_time", *, ax: "Axes | None" =
         raise InputError(f"Cannot plot {quantity!r}; use one of {', '.join(wording.TITLES)}.")
     ax = axes(ax)
     unit = wording.unit_of(quantity, wording.time_unit(fit))
-    title = wording.TITLES[quantity] + (f" ({unit})" if unit else "")
+    title = wording.TITLES[quantity] + (f", {unit}" if unit else "")
     limits = _limits(fit.groups, quantity)
     if (column := gradient_column(fit)) is not None:
         _along_gradient(ax, fit, column, quantity, limits)
@@ -106,8 +106,9 @@ def _along_gradient(
         values = _numbers(groups, quantity)[0]
         ax.plot(places[order], values[order], color=SERIES[index], linewidth=0.8, alpha=0.5)
         entries[name] = _marks(ax, groups, places, quantity, limits, SERIES[index], upright=True)
-    if len(levels) <= 8:
-        ax.set_xticks(levels, [f"{level:g}" for level in levels])
+    ticks = [f"{level:g}" for level in levels]
+    if np.diff(levels).min() / np.ptp(levels) > 0.032 * (max(map(len, ticks)) + 1):  # room for each
+        ax.set_xticks(levels, ticks)
     ax.set_xlim(levels[0] - 0.07 * np.ptp(levels), levels[-1] + 0.07 * np.ptp(levels))
     if len(series) > 1:
         title = " / ".join(name for name in wording.group_columns(fit) if name != column)

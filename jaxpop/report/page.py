@@ -1,6 +1,7 @@
 """The report as one HTML page that needs no other file, no script and no network."""
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -69,8 +70,11 @@ def _overview(fit: Fit) -> Iterator[Picture]:
     titles = {
         "mean_time": "How long development takes",
         "survival": "How many get through",
-        "stages": "How closely they keep in step (more stages is closer)",
     }
+    if all(group.model == "uniform" for group in fit.groups):
+        titles["stages"] = "More stages: closer in step"
+    else:  # stages of different models cannot be compared
+        titles["sd_time"] = "How much individuals differ"
     for quantity, title in titles.items():
         if any(group.estimates.get(quantity, Estimate()) != Estimate() for group in fit.groups):
             height = max(1.6, 0.8 + 0.18 * rows) if rows else 3.1
@@ -84,38 +88,43 @@ def _group_pictures(fit: Fit, unit: str | None) -> dict[int, list[Picture]]:
     positions = range(len(fit.groups))
     doubted = [at for at in positions if wording.verdict(fit.groups[at]).sound is False]
     wanted = list(dict.fromkeys([*doubted[: MOST_PICTURED // 2], *positions]))[:MOST_PICTURED]
-    easels = (Easel(), Easel(), Easel())
+    easels: dict[str, Easel] = defaultdict(Easel)
     pictures = {}
     with progress("Drawing the report", len(wanted)) as advance:
         for position in sorted(wanted):
-            pictures[position] = list(_pictures(fit.groups[position], unit, *easels))
+            pictures[position] = list(_pictures(fit.groups[position], unit, easels))
             advance(1)
     return pictures
 
 
-def _pictures(
-    group: GroupFit, unit: str | None, emergence: Easel, occupancy: Easel, stages: Easel
-) -> Iterator[Picture]:
+def _pictures(group: GroupFit, unit: str | None, easels: Mapping[str, Easel]) -> Iterator[Picture]:
     if group.check and group.check.times:
         yield Picture(
-            emergence.picture(plot_emergence, group, unit=unit),
-            "Your counts and the model.",
-            "Dots are your running totals and lines the model's. If the model is right, the dots "
-            "stay mostly inside the shading.",
+            easels["checks"].picture(plot_emergence, group, cumulative=False, unit=unit),
+            "Found at each check.",
+            "Bars are your counts, dots what the model expects. A poor fit shows best here.",
+        )
+        yield Picture(
+            easels["totals"].picture(plot_emergence, group, unit=unit),
+            "Running totals.",
+            "Dots are yours, lines the model's. 95% of simulated repeats fall in the shading.",
         )
     if group.occupancy and group.occupancy.times:
+        dated = group.check is not None and group.check.died is not None
+        inferred = "The green stages" if dated else "The green stages and the ages at death"
+        if group.estimates.get("survival", Estimate()) == Estimate():
+            inferred = "Deaths are unknown. The green stages"
+        unordered = " Their order is unknown." * (group.model != "uniform" and not dated)
         yield Picture(
-            occupancy.picture(plot_occupancy, group, unit=unit),
+            easels["occupancy"].picture(plot_occupancy, group, unit=unit),
             "The cohort as it ages.",
-            "Where the model puts the insects at each age. The green stages are inferred, not "
-            "observed.",
+            f"{inferred} are the model's, not seen.{unordered}",
         )
     if group.stage_curve and len(group.stage_curve.stages) > 1:
         yield Picture(
-            stages.picture(plot_stages, group),
+            easels["stages"].picture(plot_stages, group),
             "How many stages?",
-            "The higher the curve, the better that number suits your data. A wide hump means "
-            "that many numbers do about as well.",
+            "The higher the curve, the better that number suits your data.",
         )
 
 
@@ -133,19 +142,16 @@ def _story(group: GroupFit, unit: str | None) -> str:
     mean, spread, survival = (
         group.estimates.get(name, Estimate()) for name in ("mean_time", "sd_time", "survival")
     )
-    if not group.converged:
-        return " ".join(sentences)
-    if wording.known(mean.value):
-        time = f"{wording.number(mean.value)} {wording.unit_of('mean_time', unit)}"
-        varying = ""
+    if group.converged and wording.known(mean.value):
+        doubt = {"poor": "By a model that fits poorly", "few data": "Very roughly"}
+        opening = doubt.get(wording.verdict(group).word, "By the model")
+        time = f"{wording.number(mean.value)} {wording.unit_of('mean_time', unit)} on average"
         if wording.known(spread.value):
-            varying = (
-                f", and individuals typically differ from that by {wording.number(spread.value, 2)}"
-            )
-        sentences.append(f"Those that emerge take {time} on average{varying}.")
-    if wording.known(mean.value) and wording.known(survival.value):
-        share = wording.estimate_parts(survival, "survival")[0]
-        sentences.append(f"An insect's chance of living to emerge is about {share}%.")
+            time += f", individuals differing from that by about {wording.number(spread.value, 2)}"
+        sentences.append(f"{opening}, those that emerge take {time}.")
+        if wording.known(survival.value):
+            share = wording.estimate_parts(survival, "survival")[0]
+            sentences.append(f"An insect's chance of living to emerge is about {share}%.")
     return " ".join(sentences)
 
 

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxpop.inference.results import Band, Estimate, GroupFit, StageCurve
+from jaxpop.inference.results import Band, Check, Estimate, GroupFit, Occupancy, StageCurve
 from jaxpop.report.canvas import BLUE, GREY, RED, axes, legend, literal
 from jaxpop.report.wording import group_name, known
 from jaxpop.support.errors import InputError
@@ -16,32 +16,28 @@ _ABOVE: dict[str, Any] = {
     "loc": "lower left",
     "bbox_to_anchor": (0, 1),
     "borderaxespad": 0,
-    "handlelength": 1.2,
+    "handlelength": 1.0,
     "handletextpad": 0.4,
-    "columnspacing": 1.0,
+    "columnspacing": 0.7,
     "ncols": 4,
 }
 
 
-def plot_emergence(group: GroupFit, *, ax: "Axes | None" = None, unit: str | None = None) -> "Axes":
+def plot_emergence(
+    group: GroupFit, *, cumulative: bool = True, ax: "Axes | None" = None, unit: str | None = None
+) -> "Axes":
     """Running totals of emergences and deaths: seen (dots), fitted (line), 95% of replicates.
 
     Args:
         group: One of a fit's `groups`.
+        cumulative: If false, the new emergences at each check: seen (bars) and fitted (dots).
         ax: Where to draw.
         unit: The unit of time for the axis label, such as `day`.
     """
     check = _required(group, group.check, "check by simulation")
     ax = axes(ax)
-    series = {"emerged": (check.emerged, BLUE, "o"), "died": (check.died, RED, "s")}
-    entries, top = {}, 1.0
-    for name, (band, colour, marker) in series.items():
-        if band is not None:
-            entries[name] = _draw_band(ax, check.times, band, colour, marker)
-            top = max([top, *band.high, *band.observed])
-    legend(ax, entries, **_ABOVE)
-    ax.set(xlim=(0, 1.03 * max(check.times, default=1.0)), ylim=(-0.02 * top, 1.05 * top))
-    ax.set(xlabel=_age(unit), ylabel="Insects so far")
+    (_running_totals if cumulative else _new_emergences)(ax, check)
+    ax.set_xlabel(_age(unit))
     ax.locator_params(nbins=6, steps=[1, 2, 5, 10], axis="x")
     ax.locator_params(nbins=5, steps=[1, 2, 5, 10], integer=True, axis="y")
     return ax
@@ -100,7 +96,7 @@ def plot_occupancy(group: GroupFit, *, ax: "Axes | None" = None, unit: str | Non
     names = [occupancy.labels[index] for index in order]
     areas = ax.stackplot(occupancy.times, shares[order], colors=[colours[n] for n in names], lw=0)
     drawn = dict(zip(names, areas, strict=True))
-    entries = {"early": drawn[runs[0]], "late stages": drawn[runs[-1]]} if len(runs) > 1 else {}
+    entries = {"early": drawn[runs[0]], "late": drawn[runs[-1]]}
     if len(runs) == 1:
         entries = {"developing": drawn[runs[0]]}
     entries |= {name: drawn[name] for name in ends if name in drawn and _any(occupancy, name)}
@@ -111,7 +107,7 @@ def plot_occupancy(group: GroupFit, *, ax: "Axes | None" = None, unit: str | Non
     return ax
 
 
-def _any(occupancy: Any, name: str) -> bool:
+def _any(occupancy: Occupancy, name: str) -> bool:
     position = occupancy.labels.index(name)
     return any(row[position] > 0 for row in occupancy.shares)
 
@@ -124,6 +120,42 @@ def _required(group: GroupFit, part: Any, name: str) -> Any:
 
 def _age(unit: str | None) -> str:
     return f"Age ({literal(unit)}s)" if unit else "Age (in the file's unit of time)"
+
+
+def _running_totals(ax: "Axes", check: Check) -> None:
+    series = {"emerged": (check.emerged, BLUE, "o"), "died": (check.died, RED, "s")}
+    entries, top = {}, 1.0
+    for name, (band, colour, marker) in series.items():
+        if band is not None:
+            entries[name] = _draw_band(ax, check.times, band, colour, marker)
+            top = max([top, *band.high, *band.observed])
+    legend(ax, entries, **_ABOVE)
+    ax.set(
+        xlim=(0, 1.03 * check.times[-1]), ylim=(-0.02 * top, 1.05 * top), ylabel="Insects so far"
+    )
+
+
+def _new_emergences(ax: "Axes", check: Check) -> None:
+    """Each bar stands at its check, as the sheet has it, and is as wide as the narrower gap."""
+    from matplotlib.collections import PolyCollection
+
+    times = np.asarray(check.times)
+    seen, fitted = np.diff([check.emerged.observed, check.emerged.fitted], prepend=0)
+    gaps = np.diff(times, prepend=0)
+    half = 0.42 * np.minimum(gaps, np.append(gaps[1:], gaps[-1]))
+    corners = [
+        [(t - w, 0), (t - w, count), (t + w, count), (t + w, 0)]
+        for t, w, count in zip(times, half, seen, strict=True)
+        if count > 0
+    ]
+    bars = ax.add_collection(PolyCollection(corners, facecolor="#8fc1de", linewidth=0))
+    (dots,) = ax.plot(times, fitted, "o-", color="#003a5c", markersize=2.5, linewidth=1)
+    legend(ax, {"seen": bars, "model": dots}, **_ABOVE)
+    top = max(1.0, *seen, *fitted)
+    busy = np.flatnonzero(np.maximum(seen, fitted) > 0.004 * top)
+    first, last = (busy[0], busy[-1]) if busy.size else (0, -1)
+    ax.set_xlim(max(times[first] - 1.5 * gaps[first], 0), times[last] + 1.5 * gaps[last])
+    ax.set(ylim=(0, 1.05 * top), ylabel="Newly emerged")
 
 
 def _draw_band(ax: "Axes", times: list[float], band: Band, colour: str, marker: str) -> Any:

@@ -14,10 +14,11 @@ Column = tuple[Sequence[str], Sequence[str]]  # the lines of its heading, and it
 _GAP = "  "
 _VERDICTS = {
     "ok": "the data look like the model's simulations",
-    "poor": "they differ from the model's simulations",
+    "poor": "the data differ from the model's simulations",
     "few data": "the data leave the timing or its spread open",
     "failed": "the fit did not converge",
-    "untested": "no check by simulation",
+    "untested": "too few distinct ages to test the model, or the check was skipped",
+    "none": "nobody emerged",
 }
 
 
@@ -38,13 +39,17 @@ def fit_text(fit: Fit, width: int = 80) -> str:
 
 def paragraph(text: str, width: int, bullet: str = "") -> str:
     """Wrapped text, in which paths and options stay whole."""
-    return textwrap.fill(
-        printable(text),
-        width,
-        initial_indent=bullet,
-        subsequent_indent=" " * len(bullet),
-        break_on_hyphens=False,
-        break_long_words=False,
+    indent = " " * len(bullet)
+    return "\n".join(
+        textwrap.fill(
+            printable(line.strip()),
+            width,
+            initial_indent=indent if number else bullet,
+            subsequent_indent=indent,
+            break_on_hyphens=False,
+            break_long_words=False,
+        )
+        for number, line in enumerate(text.split("\n"))
     )
 
 
@@ -123,22 +128,25 @@ def _tables(fit: Fit, width: int) -> Iterator[str]:
     ]
     sizes = (["n"], [f"{group.n:,}" for group in fit.groups])
     verdicts = text_column("Fit", (wording.verdict(group).word for group in fit.groups))
-    outcome = _quantities(fit, "mean_time", "sd_time", "survival")
+    outcome, moved = _quantities(fit, "mean_time", "sd_time", "survival"), []
+    if _width([*labels, sizes, *outcome, verdicts]) > width:
+        outcome, moved = _quantities(fit, "mean_time", "survival"), ["sd_time"]
     yield table("Development time and survival", labels, [sizes, *outcome, verdicts], width)
-    models = list(dict.fromkeys(group.model for group in fit.groups))
+    models = list(dict.fromkeys(g.model for g in fit.groups if wording.is_fitted(g)))
     ranked = any(len(group.ranking) > 1 for group in fit.groups)
-    if cascade := _quantities(fit, "stages", "rate", "mortality"):
-        named = "" if ranked else f" (model: {printable(', '.join(models))})"
+    if cascade := _quantities(fit, *moved, "stages", "rate", "mortality"):
+        named = "" if ranked or not models else f" (model: {printable(', '.join(models))})"
         yield table(f"The fitted cascade{named}", labels, cascade, width)
     if ranked:
-        title = "Ranking of the models (AIC above the best; under 2 is a tie)"
+        title = "Ranking of the models (AIC above the best; up to 2 is a tie)"
         yield table(title, labels, _ranking(fit.groups), width)
 
 
 def _ranking(groups: Sequence[GroupFit]) -> list[Column]:
     gaps = [wording.aic_gaps(group) for group in groups]
-    columns: list[Column] = [text_column("Used", (group.model for group in groups))]
-    for model in dict.fromkeys(model for gap in gaps for model in gap):
+    columns: list[Column] = [text_column("Used", (g.model if g.ranking else "" for g in groups))]
+    sizes = {entry.model: entry.parameters for group in groups for entry in group.ranking}
+    for model in sorted(sizes, key=sizes.__getitem__):
         cells = ["" if gap.get(model) is None else f"{gap[model]:.1f}" for gap in gaps]
         columns.append(([printable(model)], cells))
     return columns

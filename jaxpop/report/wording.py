@@ -133,15 +133,17 @@ def estimate_parts(estimate: Estimate | None, quantity: str = "") -> tuple[str, 
     return value or UNKNOWN, f"({interval})" if interval else ""
 
 
-def estimate_text(estimate: Estimate | None, quantity: str = "") -> str:
-    """Such as `17.8 (17.1–18.5)`."""
-    return " ".join(estimate_parts(estimate, quantity)).strip()
+def is_fitted(group: GroupFit) -> bool:
+    """Whether there was anything to fit, as there is not where nobody emerged."""
+    return group.counts.get("emerged") != 0
 
 
 def verdict(group: GroupFit) -> Verdict:
     """The worst that is known of a group's result, in a word."""
     if not group.converged:
         return Verdict("failed", False)
+    if not is_fitted(group):
+        return Verdict("none", None)
     p_value = group.check.p_value if group.check else None
     if known(p_value) and p_value < POOR_FIT:
         return Verdict("poor", False)
@@ -169,10 +171,17 @@ def whom(fit: Fit, remark: Remark, most: int = 8) -> str:
     """The groups that a remark is about; empty if it is about them all."""
     if len(remark.groups) == len(fit.groups):
         return ""
-    name = group_name if len(remark.groups) == 1 else short_name
-    names = "; ".join(name(fit.groups[position]) for position in remark.groups[:most])
-    others = len(remark.groups) - most
-    return f"{names} and {others:,} more" if others > 0 else names
+    first, others = fit.groups[remark.groups[0]], len(remark.groups) - most
+    if len(remark.groups) == 1:
+        return group_name(first)
+    if remark.groups == [at for at, group in enumerate(fit.groups) if is_fitted(group)]:
+        return "every fitted group"
+    for column, value in first.group.items():
+        if remark.groups == [at for at, g in enumerate(fit.groups) if g.group.get(column) == value]:
+            return f"every group with {printable(column)} {label(value)}"
+    names = "; ".join(short_name(fit.groups[position]) for position in remark.groups[:most])
+    columns = printable(" / ".join(first.group))
+    return f"{columns} {names}" + (f" and {others:,} more" if others > 0 else "")
 
 
 def _percent(share: float) -> str:

@@ -1,0 +1,126 @@
+"""The whole `jaxpop fit` command, from a cold start: python experiments/benchmarks/command.py [DATA]
+
+DATA is the folder of outside data, ../shared/data by default.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from timing import print_table
+
+ROOT = Path(__file__).resolve().parents[2]
+INSECTS = 1_000_000
+
+
+def measure(arguments, cache, repeats=1):
+    """Wall and CPU seconds and peak megabytes of the quickest of some runs of a new Python."""
+    runs = []
+    for _ in range(repeats):
+        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache)}
+        started = time.perf_counter()
+        command = [sys.executable, *map(str, arguments)]
+        process = subprocess.Popen(command, env=environment, stdout=subprocess.DEVNULL)
+        if hasattr(os, "wait4"):
+            _, status, usage = os.wait4(process.pid, 0)
+            process.returncode = os.waitstatus_to_exitcode(status)
+            cpu = usage.ru_utime + usage.ru_stime
+            peak = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+        else:
+            process.wait()
+            cpu = peak = np.nan
+        if process.returncode:
+            raise SystemExit(f"{command} ended with status {process.returncode}")
+        runs.append((time.perf_counter() - started, cpu, peak))
+    return min(runs)
+
+
+def show(runs, against):
+    """`runs` maps a name to its measurement and target; the first is the baseline."""
+    baseline = next(iter(runs.values()))[0][0]
+    rows = [
+        [name, f"{wall:.2f}", f"{cpu:.2f}", f"{peak:.0f}", f"{wall / baseline:.2f}", target]
+        for name, ((wall, cpu, peak), target) in runs.items()
+    ]
+    print_table(["run", "seconds", "CPU seconds", "peak MB", f"× {against}", "target"], rows)
+
+
+def start_up(sheet, scratch):
+    cache = scratch / "start-up"
+    fit = [
+        "-m",
+        "jaxpop",
+        "fit",
+        sheet,
+        "--by",
+        "temperature",
+        "--by",
+        "food",
+        "--model",
+        "uniform",
+    ]
+    saving = [*fit, "--out", scratch / "result", "--overwrite"]
+    runs = {
+        "`import jax, pandas`": (measure(["-c", "import jax, pandas"], cache, 3), ""),
+        "`--help`": (measure(["-m", "jaxpop", "--help"], cache, 2), ""),
+        "`inspect`": (measure(["-m", "jaxpop", "inspect", sheet], cache, 2), ""),
+        "`fit`, first run (empty cache)": (measure(fit, cache), ""),
+        "`fit`, second run": (measure(fit, cache, 2), "at most 3"),
+        "`fit --out`, second run": (measure(saving, cache), ""),
+    }
+    show(runs, "the imports")
+
+
+def write_insects(path, size):
+    """Simulated larvae at four temperatures, a third of which die on an unknown day."""
+    generator = np.random.default_rng(0)
+    temperature = generator.choice([20, 24, 28, 32], size)
+    day = pd.array(np.ceil(generator.gamma(40, 7 / temperature)), dtype="Int64")
+    died = generator.random(size) < 1 / 3
+    day[died] = pd.NA
+    fate = np.where(died, "died", "emerged")
+    pd.DataFrame({"temperature": temperature, "day": day, "fate": fate}).to_csv(path, index=False)
+
+
+def many_insects(scratch):
+    cache, few, many = scratch / "many", scratch / "few.csv", scratch / "many.csv"
+    write_insects(few, 1000)
+    write_insects(many, INSECTS)
+    fit = ["-m", "jaxpop", "fit", "--by", "temperature", "--model", "uniform"]
+    plain = f"import jax, pandas; pandas.read_csv({str(many)!r})"
+    reading = f"import jax, jaxpop; jaxpop.read_observations({str(many)!r}, by='temperature')"
+    runs = {
+        "import JAX, `read_observations` of 1e6": (measure(["-c", reading], cache), ""),
+        "import JAX, `pandas.read_csv` of 1e6": (measure(["-c", plain], cache), ""),
+        "`fit` of 1e6, first run": (measure([*fit, many], cache), ""),
+        "`fit` of 1e6, second run": (measure([*fit, many], cache), "little more than reading"),
+    }
+    measure([*fit, few], cache)
+    runs["`fit` of 1e3, second run"] = (measure([*fit, few], cache), "")
+    show(runs, "reading")
+
+
+def main():
+    data = Path(sys.argv[1]) if len(sys.argv) > 1 else ROOT.parent / "shared" / "data"
+    sheet = data / "aedes-aegypti-huxley" / "larvae.csv"
+    print("## The whole command\n")
+    with tempfile.TemporaryDirectory() as folder:
+        if sheet.is_file():
+            print(
+                "Each run is a new process, on the *Aedes aegypti* file of Huxley and colleagues "
+                "(20 groups) with `--model uniform`, intervals and checks included.\n"
+            )
+            start_up(sheet, Path(folder))
+        else:
+            print("The *Aedes aegypti* file was not found, so start-up was not measured.\n")
+        print("A million simulated insects in four groups, one to a row, beside reading them.\n")
+        many_insects(Path(folder))
+
+
+if __name__ == "__main__":
+    main()
