@@ -20,11 +20,19 @@ _HOMES = {
     "fit": "workflow.fitting",
     "load_fit": "inference.saved",
     "save_fit": "workflow.saving",
+    "linear_noise": "limits.path",
+    "master_equation": "master.transient",
+    "Observed": "inference.series.observed",
+    "ProcessFit": "inference.series.result",
+    "fit_process": "inference.series.fitting",
+    "process_log_likelihood": "inference.series.likelihood",
     "InputError": "support.errors",
     "JaxpopWarning": "support.errors",
 }
 _SUBMODULES: dict[str, str] = {
     "catalogue": "process.catalogue",
+    "limits": "limits",
+    "master": "master",
     "report": "report",
 }
 
@@ -36,11 +44,19 @@ __all__ = [
     "InputError",
     "JaxpopWarning",
     "Observations",
+    "Observed",
     "Process",
+    "ProcessFit",
     "UniformCascade",
     "catalogue",
     "fit",
+    "fit_process",
+    "limits",
+    "linear_noise",
     "load_fit",
+    "master",
+    "master_equation",
+    "process_log_likelihood",
     "read_observations",
     "read_series",
     "read_weather",
@@ -49,9 +65,15 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from jaxpop import report
+    from jaxpop import limits, master, report
     from jaxpop.inference.results import Fit
     from jaxpop.inference.saved import load_fit
+    from jaxpop.inference.series.fitting import fit_process
+    from jaxpop.inference.series.likelihood import process_log_likelihood
+    from jaxpop.inference.series.observed import Observed
+    from jaxpop.inference.series.result import ProcessFit
+    from jaxpop.limits.path import linear_noise
+    from jaxpop.master.transient import master_equation
     from jaxpop.observations.cells import Observations
     from jaxpop.observations.reader import read_observations
     from jaxpop.observations.series import read_series

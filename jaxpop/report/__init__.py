@@ -3,5 +3,13 @@
 from jaxpop.report.comparison import plot_estimates
 from jaxpop.report.paths import plot_paths
 from jaxpop.report.plots import plot_emergence, plot_occupancy, plot_stages
+from jaxpop.report.regions import plot_regions
 
-__all__ = ["plot_emergence", "plot_estimates", "plot_occupancy", "plot_paths", "plot_stages"]
+__all__ = [
+    "plot_emergence",
+    "plot_estimates",
+    "plot_occupancy",
+    "plot_paths",
+    "plot_regions",
+    "plot_stages",
+]

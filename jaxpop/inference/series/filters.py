@@ -1,0 +1,195 @@
+"""The likelihood of one series, as the probability of each count given those before it."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxpop.inference.series.observed import Observed, count_log_probability, count_moments
+from jaxpop.limits.gaussian import reaches_zero, safe_root
+from jaxpop.limits.path import moment_slopes
+from jaxpop.master.propagation import propagator
+from jaxpop.master.transient import point_mass
+from jaxpop.numerics.ode import Solver, solve_ode
+from jaxpop.numerics.restarted import step_across
+from jaxpop.process.arguments import least_steps
+from jaxpop.process.definition import Params, Process
+from jaxpop.process.lattice import Lattice
+
+# At this variance the normal density peaks at 1, so a count that is certain has probability 1.
+_LEAST_COUNT_VARIANCE = 1 / (2 * np.pi)
+_CERTAIN = 1e-6
+# For each interval. They are low, since an optimiser's wild guess must not take minutes.
+_MOST_STEPS, _MOST_TICKS = 5_000, 200_000
+
+
+class Track(NamedTuple):
+    """One series, or several stacked. Missing counts are NaN; padding repeats the last time."""
+
+    start: Float[Array, "*series species"]
+    origin: Float[Array, "*series"]
+    times: Float[Array, "*series time"]
+    counts: Float[Array, "*series time column"]
+
+
+class Scores(NamedTuple):
+    """What a filter makes of each count; all are 0 for a missing one.
+
+    Attributes:
+        log_probability: Of the count, given the earlier ones.
+        residual: The count less its prediction, in standard deviations.
+        impossible: 1 where the model rules the count out, so that a floor stands in.
+        doubt: For linear noise, 1 where a species's spread reaches zero. For the master equation,
+            the probability lost at the limits since the last count.
+    """
+
+    log_probability: Float[Array, "time column"]
+    residual: Float[Array, "time column"]
+    impossible: Float[Array, "time column"]
+    doubt: Float[Array, "time column"]
+
+
+def score_series(
+    process: Process,
+    columns: tuple[Observed, ...],
+    method: Lattice | Solver | None,
+    params: Params,
+    track: Track,
+) -> Scores:
+    """Filter by the master equation on a lattice, or else by linear noise. Forward mode only."""
+    begins = jnp.concatenate([track.origin[None], track.times[:-1]])
+    rows = (begins, track.times, track.counts)
+    if isinstance(method, Lattice):
+        return _forward(process, columns, method, params, track.start, rows)
+    return _kalman(process, columns, method, params, track.start, rows)
+
+
+def _kalman(
+    process: Process,
+    columns: tuple[Observed, ...],
+    solver: Solver | None,
+    params: Params,
+    start: Array,
+    rows: tuple,
+) -> Scores:
+    """The approximation restarts from the filtered state at each count, so it cannot drift off."""
+    field = partial(moment_slopes, process, params)
+    min_steps = least_steps(process, params, len(rows[0]))
+
+    def advance(moments: Array, begin: Array, end: Array) -> Array:
+        if solver is not None:
+            return solve_ode(field, moments, end[None], solver, start=begin, min_steps=min_steps)[
+                0
+            ][0]
+        return step_across(
+            field,
+            moments,
+            begin,
+            end,
+            rtol=1e-6,
+            atol=1e-6,
+            min_steps=min_steps,
+            max_steps=_MOST_STEPS,
+        )
+
+    def step(belief: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, Array], Scores]:
+        begin, end, counts = row
+        moments = advance(jnp.vstack(belief), begin, end)
+        mean, covariance = moments[0], moments[1:]
+        doubt = reaches_zero(mean, safe_root(jnp.diagonal(covariance))).any().astype(float)
+        scores = []
+        for column, count in zip(columns, counts, strict=True):
+            mean, covariance, score = _update(process, column, params, mean, covariance, count)
+            scores.append(score._replace(doubt=jnp.where(jnp.isnan(count), 0, doubt)))
+        return (jnp.where(mean < 0, 0, mean), covariance), _side_by_side(scores)
+
+    return jax.lax.scan(step, (start, jnp.zeros((len(start),) * 2, start.dtype)), rows)[1]
+
+
+def _update(
+    process: Process, column: Observed, params: Params, mean: Array, covariance: Array, count: Array
+) -> tuple[Array, Array, Scores]:
+    """Condition on one count. Taking them singly needs no matrix inverse and no mask."""
+    chosen = _chosen(process, column)
+    cross = covariance[:, chosen].sum(axis=1)
+    expected, variance = count_moments(column, mean[chosen].sum(), cross[chosen].sum(), params)
+    cross, _ = count_moments(column, cross, cross, params)
+
+    seen = ~jnp.isnan(count)
+    error = jnp.where(seen, count, expected) - expected
+    is_count = column.noise != "normal"
+    certain = is_count & (variance < _CERTAIN)
+    gain = jnp.where(seen & ~certain, cross / jnp.where(certain, 1, variance), 0)
+    variance = jnp.maximum(variance, _LEAST_COUNT_VARIANCE) if is_count else variance
+    residual = error / jnp.sqrt(variance)
+    log_density = -(residual**2 + jnp.log(2 * jnp.pi * variance)) / 2
+    impossible = (certain & (jnp.abs(error) > 0.5)).astype(float)
+    score = Scores(jnp.where(seen, log_density, 0), residual, impossible, 0 * impossible)
+    return mean + gain * error, covariance - jnp.outer(gain, cross), score
+
+
+def _forward(
+    process: Process,
+    columns: tuple[Observed, ...],
+    lattice: Lattice,
+    params: Params,
+    start: Array,
+    rows: tuple,
+) -> Scores:
+    """The forward algorithm of a hidden Markov model whose steps solve the master equation."""
+    start = jax.lax.stop_gradient(start)
+    advance = propagator(
+        process, lattice, start, params, interval_count=len(rows[0]), max_steps=_MOST_TICKS
+    )
+    states, exists = lattice.states(start)
+    sizes = [states[:, _chosen(process, column)].sum(axis=1).astype(float) for column in columns]
+
+    def step(law: Array, row: tuple) -> tuple[Array, Scores]:
+        begin, end, counts = row
+        law, lost, stuck = advance(law, begin, end)
+        law = jnp.where(stuck > 0, jnp.nan, law)
+        scores = []
+        for column, size, count in zip(columns, sizes, counts, strict=True):
+            law, score = _condition(column, params, size, exists, law, count)
+            scores.append(score._replace(doubt=lost))
+        return law, _side_by_side(scores)
+
+    return jax.lax.scan(step, point_mass(lattice, start), rows)[1]
+
+
+def _condition(
+    column: Observed, params: Params, sizes: Array, exists: Array, law: Array, count: Array
+) -> tuple[Array, Scores]:
+    seen = ~jnp.isnan(count)
+    # After a count that the law rules out, this floor lets the filter restart from the count.
+    floor = jnp.finfo(law.dtype).tiny ** 0.4
+    prior = jnp.where(exists, law + floor, 0)
+    shares = prior / prior.sum()
+    mean = shares @ sizes
+    expected, variance = count_moments(column, mean, shares @ (sizes - mean) ** 2, params)
+    if column.noise != "normal":
+        variance = jnp.maximum(variance, _LEAST_COUNT_VARIANCE)
+
+    log_weights = count_log_probability(column, jnp.where(seen, count, 0), sizes, params)
+    log_weights = jnp.where(exists, jnp.where(seen, log_weights, 0), -jnp.inf)
+    largest = jax.lax.stop_gradient(log_weights.max())
+    weights = jnp.exp(log_weights - jnp.where(jnp.isfinite(largest), largest, 0))
+    chance = prior @ weights
+    score = Scores(
+        log_probability=jnp.where(seen, largest + jnp.log(chance), 0),
+        residual=(jnp.where(seen, count, expected) - expected) / jnp.sqrt(variance),
+        impossible=(seen & (law @ weights <= chance / 2)).astype(float),
+        doubt=jnp.zeros_like(chance),
+    )
+    return jnp.where(seen & (chance > 0), prior * weights / chance, law), score
+
+
+def _chosen(process: Process, column: Observed) -> np.ndarray:
+    return np.array([process.species.index(name) for name in column.species])
+
+
+def _side_by_side(scores: list[Scores]) -> Scores:
+    return Scores(*map(jnp.stack, zip(*scores, strict=True)))

@@ -1,0 +1,74 @@
+"""What `fit_process` returns."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from jaxpop.inference.results import Diagnostics, Estimate
+from jaxpop.inference.series.checking import SeriesCheck, check_by_simulation
+from jaxpop.inference.series.likelihood import Likelihood
+from jaxpop.inference.series.model import SeriesData, SeriesModel
+
+if TYPE_CHECKING:
+    import xarray
+
+
+@dataclass(frozen=True, eq=False)
+class ProcessFit:
+    """A process fitted to counts over time.
+
+    Attributes:
+        estimates: Each fitted parameter with its 95% interval: the maximum and its profile, or the
+            posterior median and quantiles. None stands for what the data cannot tell.
+        params: Every parameter, fixed or fitted, ready for `simulate`.
+        log_likelihood: At the maximum, or for NUTS at the posterior's mode.
+        n: Number of counts used.
+        method: `mle` or `nuts`.
+        likelihood: `linear_noise` or `master`.
+        converged: False where the optimiser or the sampler failed; a warning says how.
+        warnings: Doubts about the result.
+        diagnostics: How far NUTS can be trusted.
+        posterior: NUTS draws as an `xarray.DataTree` in ArviZ's layout.
+    """
+
+    estimates: dict[str, Estimate]
+    params: dict[str, Any]
+    log_likelihood: float
+    n: int
+    method: Literal["mle", "nuts"]
+    likelihood: Likelihood
+    converged: bool
+    warnings: list[str]
+    _model: SeriesModel = field(repr=False)
+    _data: SeriesData = field(repr=False)
+    _columns: tuple[str, ...] = field(repr=False)
+    _position: np.ndarray = field(repr=False)
+    diagnostics: Diagnostics | None = None
+    posterior: Any = field(default=None, repr=False)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion; compare it only between fits with the same data and likelihood."""
+        return 2 * (len(self.estimates) - self.log_likelihood)
+
+    def check(self, *, replicates: int = 200, seed: int = 0) -> SeriesCheck:
+        """Simulate the experiment exactly from the fit, or its posterior, and compare the data."""
+        draws = None
+        if self.posterior is not None:
+            draws = {
+                name: self.posterior["posterior"][name].values.ravel() for name in self.estimates
+            }
+        return check_by_simulation(
+            self._model, self._data, self._columns, self._position, draws, replicates, seed
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """The estimates as a table of `value`, `low` and `high`."""
+        rows = {name: vars(estimate) for name, estimate in self.estimates.items()}
+        return pd.DataFrame.from_dict(rows, orient="index", dtype=float).rename_axis("parameter")
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """The estimates along an axis `parameter`."""
+        return self.to_frame().to_xarray().assign_attrs(log_likelihood=self.log_likelihood)

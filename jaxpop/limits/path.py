@@ -1,0 +1,125 @@
+"""The deterministic limit of a process and the linear noise about it (Pollett 1990, section 3)."""
+
+import warnings
+from collections.abc import Mapping
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxpop.limits.flow import linearise, product
+from jaxpop.limits.gaussian import LinearNoise, chain_intervals, warn_near_zero
+from jaxpop.numerics.ode import Solver, solve_ode
+from jaxpop.process.arguments import (
+    as_arrays,
+    intervals,
+    is_concrete,
+    least_steps,
+    output_times,
+)
+from jaxpop.process.definition import Params, Process, state_vector
+from jaxpop.support.errors import InputError, JaxpopWarning
+
+
+def linear_noise(
+    process: Process,
+    start: Mapping[str, ArrayLike],
+    times: ArrayLike,
+    *,
+    params: Params | None = None,
+    solver: Solver | None = None,
+) -> LinearNoise:
+    """The deterministic path and the Gaussian spread about it, under `jit`, `vmap` and `grad`.
+
+    The moments are exact where every rate is linear in the populations. Otherwise their relative
+    error falls as the populations grow, and a warning is given where the spread reaches zero.
+
+    Args:
+        process: The process, which starts at t = 0.
+        start: Populations by species; those left out are 0.
+        times: When to report, in rising order.
+        params: Passed to the rates.
+        solver: Method and tolerances, such as `Solver(stiff=True)`.
+
+    Returns:
+        `mean` [time, species], `covariance`, `sd`, `monodromy`, `near_zero`, `ok` and
+        `sample(key, replicates)`.
+    """
+    origin = state_vector(process, start)
+    if origin.ndim != 1 or (is_concrete(origin) and not np.all((origin >= 0) & (origin < np.inf))):
+        raise InputError(f"The start is {dict(start)}; give each species one number of 0 or more.")
+    noise = _integrate(process, origin, output_times(times), as_arrays(params), solver)
+    if is_concrete(noise) and not noise.ok:
+        warnings.warn(_complaint(noise), JaxpopWarning, stacklevel=2)
+    else:
+        warn_near_zero(noise)
+    return noise
+
+
+def moment_slopes(
+    process: Process, params: Params, t: Array, moments: Float[Array, "row species"]
+) -> Float[Array, "row species"]:
+    """Time derivative of the mean, the covariance and any monodromy matrix, stacked as rows."""
+    count = len(process.species)
+    change, jacobian, diffusion = linearise(process, moments[0], params, t)
+    spread = product(jacobian, moments[1 : 1 + count])
+    slopes = [change, spread + spread.T + diffusion]
+    if len(moments) > 1 + count:
+        slopes.append(product(jacobian, moments[1 + count :]))
+    return jnp.vstack(slopes)
+
+
+@eqx.filter_jit
+def _integrate(
+    process: Process, start: Array, times: Array, params: Params, solver: Solver | None
+) -> LinearNoise:
+    count = len(start)
+    min_steps = least_steps(process, params, len(times))
+
+    def field(t: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        slopes = moment_slopes(process, params, t, jnp.vstack(state))
+        return slopes[0], slopes[1:]
+
+    # Each interval starts afresh: sampling needs its own monodromy, and the quotient of two that
+    # have decayed would be noise.
+    def cross(mean: Array, interval: tuple[Array, Array]) -> tuple[Array, tuple]:
+        begin, end = interval
+        going = jnp.isfinite(mean).all() & (end >= begin)
+        fresh = jnp.eye(2 * count, count, -count, dtype=start.dtype)
+        end = jnp.where(going, end, begin)
+        saved, _ = solve_ode(
+            field, (mean, fresh), end[None], solver, start=begin, min_steps=min_steps
+        )
+        mean, matrices = (jnp.where(going, part[0], jnp.nan) for part in saved)
+        return mean, (mean, matrices[count:], matrices[:count])
+
+    _, (means, transitions, innovations) = jax.lax.scan(cross, start, intervals(times))
+    visited = jax.lax.stop_gradient(jnp.vstack([start, means]))
+    usable = jax.vmap(lambda state, t: _rates_usable(process, state, params, t))(
+        visited, jnp.append(0, times)
+    )
+    return chain_intervals(process.species, times, means, transitions, innovations, usable.all())
+
+
+def _rates_usable(process: Process, state: Array, params: Params, t: Array) -> Array:
+    """A rate such as x(x - 1) may dip below 0 between whole numbers, but not at the nearest."""
+    rates = process.rates(state, params, t)
+    whole = process.rates(jnp.round(state), params, t)
+    rounding = jnp.sqrt(jnp.finfo(state.dtype).eps) * jnp.abs(rates).max()
+    return jnp.all((rates >= -rounding) | (whole >= 0)) & jnp.all(state > -0.5)
+
+
+def _complaint(noise: LinearNoise) -> str:
+    failed = ~np.isfinite(noise.covariance).all(axis=(1, 2)) | ~np.isfinite(noise.mean).all(axis=1)
+    if not failed.any():
+        return (
+            "A rate or a population is negative along the path. Check the parameters, and that "
+            "each rate is 0 when its event has nobody to remove."
+        )
+    return (
+        f"The equations could not be solved up to t = {noise.times[failed.argmax()]:g}, and the "
+        "result is NaN from there on. Look for a NaN rate or unbounded growth; if the rates differ "
+        "by many orders of magnitude pass solver=Solver(stiff=True)."
+    )

@@ -1,0 +1,131 @@
+"""Carrying a law forward in time: uniformization for fixed rates, an ODE solver otherwise."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxpop.master.generator import Generator, build_generator
+from jaxpop.numerics.restarted import step_across
+from jaxpop.process.arguments import least_steps, uses_time
+from jaxpop.process.definition import Params, Process
+from jaxpop.process.lattice import Lattice
+
+
+class Advanced(NamedTuple):
+    """A law after an interval, with what it lost at the limits and to unusable rates.
+
+    All three are NaN where the interval needed too many steps.
+    """
+
+    law: Float[Array, " state"]
+    lost: Float[Array, ""]
+    stuck: Float[Array, ""]
+
+
+Propagator = Callable[[Array, Array, Array], Advanced]
+
+
+def propagator(
+    process: Process,
+    lattice: Lattice,
+    start: Float[Array, " species"],
+    params: Params,
+    *,
+    interval_count: int,
+    max_steps: int,
+) -> Propagator:
+    """A function `(law, t0, t1)` that solves the master equation, in forward mode only."""
+    states, exists = lattice.states(start)
+
+    def generator_at(t: Array | float) -> Generator:
+        return build_generator(process, lattice, states, exists, params, t)
+
+    if uses_time(process, params):
+        min_steps = least_steps(process, params, interval_count)
+        return lambda law, t0, t1: _integrate(generator_at, law, t0, t1, min_steps, max_steps)
+    return _uniformization(generator_at(0.0), max_steps)
+
+
+def _uniformization(generator: Generator, max_steps: int) -> Propagator:
+    """p exp(Qt) as a Poisson mixture of powers of I + Q/Λ, in which nothing is subtracted."""
+    # The mixture is exact for any Λ above the exit rates, so Λ has no derivative.
+    fastest = jax.lax.stop_gradient(generator.exit_rate.max())
+    clock = jnp.where(fastest > 0, fastest, 1)
+    arrivals, leak = generator.arrivals / clock, generator.leak / clock
+    stay = 1 - generator.exit_rate / clock
+    reach = generator.reach
+    precision = jnp.finfo(stay.dtype)
+    # Rounding errors add up step by step, and float32 cannot afford as many.
+    max_steps = min(max_steps, int(0.02 / precision.eps))
+    deviations = 9 if precision.bits == 64 else 6
+
+    def tick(padded: Array, lost: Array) -> tuple[Array, Array]:
+        law = padded[reach:-reach]
+        moved = stay * law + generator.inflow(arrivals, padded)
+        return jnp.pad(moved, reach), lost + leak @ law
+
+    def advance(law: Array, t0: Array, t1: Array) -> Advanced:
+        ticks = clock * (t1 - t0)
+        mean = jax.lax.stop_gradient(ticks)
+        first = jnp.floor(jnp.maximum(mean - deviations * jnp.sqrt(mean), 0))
+        last = mean + deviations * jnp.sqrt(mean) + 2 * deviations
+        feasible = (last <= max_steps) & jnp.isfinite(law.sum())
+
+        def add_term(carry: tuple) -> tuple:
+            count, weight, power, mixture = carry
+            # Weights start from 1 at the first that matters: exp(-ticks) would underflow.
+            used = jnp.where(count >= first, weight, 0)
+            mixture = (mixture[0] + used * power[0], mixture[1] + used * power[1])
+            weight = jnp.where(count >= first, weight * ticks / (count + 1), weight)
+            return count + 1, weight, tick(*power), mixture
+
+        zero = jnp.zeros((), law.dtype)
+        power = (jnp.pad(law, reach), zero)
+        *_, (padded, lost) = jax.lax.while_loop(
+            lambda carry: feasible & (carry[0] <= last),
+            add_term,
+            (zero, zero + 1, power, (jnp.zeros_like(power[0]), zero)),
+        )
+        total = padded.sum() + lost
+        scale = jnp.where(feasible, law.sum() / jnp.where(total > 0, total, 1), jnp.nan)
+        after = scale * padded[reach:-reach]
+        stuck = jnp.where(generator.broken, after, 0)
+        return Advanced(after - stuck, scale * lost, stuck.sum())
+
+    return advance
+
+
+def _integrate(
+    generator_at: Callable[[Array], Generator],
+    law: Array,
+    t0: Array,
+    t1: Array,
+    min_steps: int,
+    max_steps: int,
+) -> Advanced:
+    def field(t: Array, extended: Array) -> Array:
+        generator = generator_at(t)
+        law = jnp.where(generator.broken, 0, extended[:-2])
+        inflow = generator.inflow(generator.arrivals, jnp.pad(law, generator.reach))
+        # While a state's rates are unusable, what is there drains away as stuck.
+        drain = jnp.where(generator.broken, extended[:-2], 0) / jnp.where(t1 > t0, t1 - t0, 1)
+        change = inflow - generator.exit_rate * law - drain
+        return jnp.append(change, jnp.stack([generator.leak @ law, drain.sum()]))
+
+    atol = float(jnp.finfo(law.dtype).eps) ** 0.85 / 100
+    final = step_across(
+        field,
+        jnp.pad(law, (0, 2)),
+        t0,
+        t1,
+        rtol=1e-9,
+        atol=atol,
+        min_steps=min_steps,
+        max_steps=max_steps,
+    )
+    # The solver's own error, which is below atol, can take either sign.
+    final = jnp.where(final < 0, 0, final)
+    return Advanced(final[:-2], final[-2], final[-1])

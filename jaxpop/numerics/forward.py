@@ -1,0 +1,42 @@
+"""Reverse-mode derivatives for loops whose length is not known when compiling."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+from jax.flatten_util import ravel_pytree
+
+Output = TypeVar("Output")
+
+
+def differentiate_forwards(compute: Callable[[], Output]) -> Output:
+    """Return `compute()`, a tree of floats, with derivatives of every order and mode.
+
+    `lax.while_loop` has forward mode only. Here the whole Jacobian is built that way, for just
+    those arrays that `compute` closes over and that are being differentiated, so reverse mode is
+    one matrix product. Nothing is stored per step; the cost grows with the number of parameters.
+    """
+    return _call(eqx.filter_closure_convert(compute))
+
+
+@eqx.filter_custom_jvp
+def _call(compute: Callable[[], Any]) -> Any:
+    return compute()
+
+
+@_call.def_jvp
+def _call_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+    leaves, layout = jax.tree.flatten(primals[0])
+    directions = layout.flatten_up_to(tangents[0])
+    moving = [index for index, direction in enumerate(directions) if direction is not None]
+    point, unravel = ravel_pytree([leaves[index] for index in moving])
+    direction, _ = ravel_pytree([directions[index] for index in moving])
+
+    def twice(vector: jax.Array) -> tuple[Any, Any]:
+        moved = dict(zip(moving, unravel(vector), strict=True))
+        output = layout.unflatten([moved.get(index, leaf) for index, leaf in enumerate(leaves)])()
+        return output, output
+
+    jacobian, output = differentiate_forwards(lambda: jax.jacfwd(twice, has_aux=True)(point))
+    return output, jax.tree.map(lambda block: block @ direction.astype(block.dtype), jacobian)
