@@ -1,4 +1,4 @@
-"""The whole `jaxpop fit` command, from a cold start: python experiments/benchmarks/command.py [DATA]
+"""The whole `jaxpop fit` command: python experiments/benchmarks/command.py [DATA]
 
 DATA is the folder of outside data, ../shared/data by default.
 """
@@ -112,7 +112,7 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         if sheet.is_file():
             print(
-                "Each run is a new process, on the *Aedes aegypti* file of Huxley and colleagues "
+                "Each run is a new process, on the *Aedes aegypti* file of Huxley et al. 2022 "
                 "(20 groups) with `--model uniform`, intervals and checks included.\n"
             )
             start_up(sheet, Path(folder))

@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from jaxpop.report.wording import printable
 
 if TYPE_CHECKING:
@@ -47,6 +49,24 @@ def legend(ax: "Axes", entries: dict[str, Any], **placing: Any) -> None:
     drawn = ax.legend(entries.values(), ["x"] * len(entries), frameon=False, **placing)
     for text, name in zip(drawn.get_texts(), entries, strict=True):
         text.set_text(literal(name))
+
+
+def log_axis(ax: "Axes", which: str, limits: tuple[float, float]) -> None:
+    """Make the `x` or `y` axis logarithmic, with a few plain round numbers over any range."""
+    from matplotlib.ticker import MaxNLocator, NullLocator
+
+    axis, (low, high) = getattr(ax, f"{which}axis"), limits
+    if axis.get_scale() != "log":
+        ax.set(**{f"{which}scale": "log"})
+    decades = 10.0 ** np.arange(-2, 7)
+    choices = [np.outer(decades, steps).ravel() for steps in ([1], [1, 3], [1, 2, 5])]
+    for rounded in (*choices, np.asarray(MaxNLocator(4).tick_values(low, high))):
+        ticks = rounded[(rounded >= low) & (rounded <= high)]
+        if len(ticks) >= 3:
+            break
+    axis.set_minor_locator(NullLocator())
+    axis.set_ticks(ticks, [f"{tick:g}" for tick in ticks])
+    ax.set(**{f"{which}lim": limits})
 
 
 @contextmanager

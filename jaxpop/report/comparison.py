@@ -1,13 +1,13 @@
 """One quantity across all the groups of a fit."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 from jaxpop.inference.results import Estimate, Fit, GroupFit
 from jaxpop.report import wording
-from jaxpop.report.canvas import BLUE, SERIES, axes, legend, literal
+from jaxpop.report.canvas import BLUE, SERIES, axes, legend, literal, log_axis
 from jaxpop.support.errors import InputError
 
 if TYPE_CHECKING:
@@ -32,23 +32,17 @@ def plot_estimates(fit: Fit, quantity: str = "mean_time", *, ax: "Axes | None" =
     ax = axes(ax)
     unit = wording.unit_of(quantity, wording.time_unit(fit))
     title = wording.TITLES[quantity] + (f", {unit}" if unit else "")
-    limits = _limits(fit.groups, quantity)
-    if (column := gradient_column(fit)) is not None:
+    column, limits = gradient_column(fit), _limits(fit.groups, quantity)
+    if column is not None:
         _along_gradient(ax, fit, column, quantity, limits)
         ax.set(xlabel=literal(column), ylabel=title, ylim=limits)
-        scale, axis = ax.set_yscale, ax.yaxis
     else:
         _in_rows(ax, fit, quantity, limits)
         ax.set(xlabel=title, xlim=limits)
-        scale, axis = ax.set_xscale, ax.xaxis
+    which: Literal["x", "y"] = "x" if column is None else "y"
     if quantity == "stages":
-        from matplotlib.ticker import LogLocator, NullLocator
-
-        scale("log")
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if limits[1] < 300 * limits[0] else (1,)))
-        axis.set_minor_locator(NullLocator())
-        axis.set_major_formatter("{x:g}")
-    axis.grid(color="#e8e8e8")
+        log_axis(ax, which, limits)
+    ax.grid(axis=which, color="#e8e8e8")
     ax.set_axisbelow(True)
     return ax
 
@@ -89,7 +83,9 @@ def _limits(groups: Sequence[GroupFit], quantity: str) -> tuple[float, float]:
         return max(np.nanmin(numbers), 0.01) / 1.5, np.nanmax(numbers) * 1.5
     # One vague group's interval should not flatten all the others.
     reach = np.inf if np.isnan(numbers[0]).all() else 2 * np.nanmax(numbers[0])
-    return 0, 1.08 * (min(np.nanmax(numbers), reach) or np.nanmax(numbers) or 1)
+    top = min(np.nanmax(numbers), reach) or np.nanmax(numbers) or 1
+    bottom = np.nanmin(numbers)
+    return (0.9 * bottom if bottom > top / 2 else 0), 1.08 * top
 
 
 def _along_gradient(

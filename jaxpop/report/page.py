@@ -1,9 +1,12 @@
 """The report as one HTML page that needs no other file, no script and no network."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
+
+from markupsafe import Markup
 
 from jaxpop.inference.results import Estimate, Fit, GroupFit
 from jaxpop.report import wording
@@ -43,6 +46,7 @@ def report_html(fit: Fit) -> str:
         lstrip_blocks=True,
     )
     environment.filters["typed"] = wording.printable
+    environment.filters["advice"] = _with_options_whole
     unit = wording.time_unit(fit)
     with house_style():
         overview = list(_overview(fit))
@@ -59,6 +63,12 @@ def report_html(fit: Fit) -> str:
         meaning=lambda model: _MODELS.get(model.partition(":")[0], ""),
         options=_options_in_force(fit),
     )
+
+
+def _with_options_whole(text: str) -> Markup:
+    """Escaped text whose lines are kept, and in which no option breaks at its hyphens."""
+    escaped = Markup("<br>").join(map(wording.printable, text.split("\n")))
+    return Markup(re.sub(r"--[a-z][a-z-]*", r'<code class="name">\g<0></code>', escaped))
 
 
 def _overview(fit: Fit) -> Iterator[Picture]:

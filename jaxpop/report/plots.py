@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxpop.inference.results import Band, Check, Estimate, GroupFit, Occupancy, StageCurve
-from jaxpop.report.canvas import BLUE, GREY, RED, axes, legend, literal
+from jaxpop.report.canvas import BLUE, GREY, RED, axes, legend, literal, log_axis
 from jaxpop.report.wording import group_name, known
 from jaxpop.support.errors import InputError
 
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 _ABOVE: dict[str, Any] = {
     "loc": "lower left",
-    "bbox_to_anchor": (0, 1),
+    "bbox_to_anchor": (-0.06, 1),
     "borderaxespad": 0,
     "handlelength": 1.0,
     "handletextpad": 0.4,
@@ -68,7 +68,8 @@ def plot_stages(group: GroupFit, *, ax: "Axes | None" = None) -> "Axes":
         entries["95% interval"] = ax.fill_between(inside, heights, color=BLUE, alpha=0.2, lw=0)
     if entries:
         legend(ax, entries, **_ABOVE)
-    _stage_axis(ax, *limits)
+    log_axis(ax, "x", limits)
+    ax.set_xlabel("Number of stages")
     measure = "Likelihood" if curve.kind == "profile" else "Probability"
     ax.set(ylim=(0, 1.05), yticks=[0, 0.5, 1], ylabel=f"{measure} (best = 1)")
     return ax
@@ -176,18 +177,3 @@ def _relative_support(curve: StageCurve) -> tuple[np.ndarray, np.ndarray]:
     root = np.sqrt(values.max() - values) * np.sign(stages - stages[values.argmax()])
     fine = np.union1d(stages, np.geomspace(stages[0], stages[-1], 200))
     return fine, np.exp(-(np.interp(np.log(fine), np.log(stages), root) ** 2))
-
-
-def _stage_axis(ax: "Axes", low: float, high: float) -> None:
-    from matplotlib.ticker import NullLocator
-
-    if ax.get_xscale() != "log":
-        ax.set_xscale("log")
-    ax.xaxis.set_minor_locator(NullLocator())
-    for steps in ([1], [1, 3], [1, 2, 5], [1, 1.5, 2, 3, 5, 7], range(1, 10)):
-        rounded = np.outer(10.0 ** np.arange(-2, 7), steps).ravel()
-        ticks = rounded[(rounded >= low) & (rounded <= high)]
-        if len(ticks) >= 4:
-            break
-    ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
-    ax.set(xlim=(low, high), xlabel="Number of stages")

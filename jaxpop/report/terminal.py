@@ -29,6 +29,7 @@ def fit_text(fit: Fit, width: int = 80) -> str:
         bullets("How the file was read", fit.reading, width),
         *_tables(fit, width),
         paragraph(_key(fit), width),
+        paragraph(wording.sampling(fit), width),
         bullets("Notes", _remarks(fit, (group.notes for group in fit.groups)), width),
         bullets(
             "Warnings", [*fit.warnings, *_remarks(fit, (g.warnings for g in fit.groups))], width

@@ -152,6 +152,20 @@ def verdict(group: GroupFit) -> Verdict:
     return Verdict("ok", True) if known(p_value) else Verdict("untested", None)
 
 
+def sampling(fit: Fit) -> str:
+    """The worst of the groups' NUTS diagnostics, or nothing if there was no sampling."""
+    runs = [group.diagnostics for group in fit.groups if group.diagnostics]
+    if not runs:
+        return ""
+    r_hat = max((run.r_hat for run in runs if known(run.r_hat)), default=math.nan)
+    least = min((run.effective_samples or 0 for run in runs), default=0)
+    state = "Sampling went well" if fit.converged else "Sampling failed in places"
+    return (
+        f"{state}: R-hat is at most {number(r_hat, 4)} (1 is ideal), the draws are worth at least "
+        f"{least:,.0f} independent ones, and {sum(run.divergences for run in runs):,} diverged."
+    )
+
+
 def aic_gaps(group: GroupFit) -> dict[str, float | None]:
     """Each ranked model's AIC above the least."""
     best = min((entry.aic for entry in group.ranking if known(entry.aic)), default=0.0)
