@@ -83,8 +83,8 @@ def _entries(table: Table, roles: Roles, clock: Clock, cohort: np.ndarray) -> pd
     unchecked = blank & ~table.bad & (age > 0)
     if unchecked.any() and not roles.blank_is_zero:
         table.log.warn(
-            f"{counted(unchecked.sum(), 'empty count')} ({table.row_numbers(unchecked)}) read as no "
-            "check having been made. Give --blank-is-zero if an empty cell means none."
+            f"{counted(unchecked.sum(), 'empty count')} ({table.row_numbers(unchecked)}) read as "
+            "no check having been made. Give --blank-is-zero if an empty cell means none."
         )
     entries = pd.concat(parts, ignore_index=True).dropna(subset="count")
     return entries[~table.bad[entries["row"]] & (entries["age"].notna() | (entries["count"] > 0))]

@@ -110,7 +110,7 @@ def parse_numbers(
     open_ = (point != comma) & ~np.isnan(point) & ~np.isnan(comma)
     for sign in ".,":
         which = np.zeros(len(values), bool)
-        which[[i for i in np.flatnonzero(open_) if sign in str(values[i])]] = True
+        which[[i for i in np.flatnonzero(open_).tolist() if sign in str(values[i])]] = True
         if not which.any():
             continue
         mark = _decimal_mark(table, column, sign)

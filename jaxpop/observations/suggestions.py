@@ -69,7 +69,7 @@ def suggest_layout(table: Table, roles: Roles) -> dict[str, Any]:
             found["died"] = columns.take(r".*(death|died|dead)")
     found["start"] = columns.take(r".*(start|hatch|setup|laid)", parse_date)
     if not time and not found.get("wide") and (found["fate"] or not found.get("emerged")):
-        time = columns.take(r".*(day|date|time|age|end)")
+        time = columns.take(r".*(day|date|time|end)|age")
     if found.get("count") or found.get("wide"):
         found["cohort"] = columns.take(_VIAL, lambda _: True)
         found["initial"] = columns.take(r"initial|n0?$|nstart|start|larva|eggs?$", is_number)

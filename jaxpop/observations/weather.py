@@ -276,6 +276,6 @@ def _describe(
         place = "" if site is None else f" at site {quote(str(site))}"
         remedy = "Fill in the days." if daily else "--max-gap lets a reading hold across a gap."
         table.log.warn(
-            f"{table.source} has {counted(len(gaps), 'gap')} without a temperature, left empty; the "
-            f"longest runs from {start} to {end}{place}. {remedy}"
+            f"{table.source} has {counted(len(gaps), 'gap')} without a temperature, left empty; "
+            f"the longest runs from {start} to {end}{place}. {remedy}"
         )

@@ -15,6 +15,7 @@ from jaxpop.observations.table import Cell, Column, Table, as_text, clean, fold,
 from jaxpop.support.errors import InputError
 
 _NUMBERED = re.compile(r"([^\d]{0,20}?)[ _.:-]*(\d+(?:[.,]\d+)?)[ _.:-]*([^\d]{0,20})")
+_NOT_TIMES = {"stage", "instar", "l", "rep", "replicate", "vial", "tray", "cup", "cage"}
 _UNITS = {"", "d", "day", "days", "h", "hr", "hours", "min", "dd", "wk", "weeks"}
 
 
@@ -26,7 +27,7 @@ def _time_in(cell: Cell) -> tuple[str, Cell, str] | None:
         return "<date>", cell, ""
     if is_number(cell):
         return "", cell, ""
-    if match := _NUMBERED.fullmatch(as_text(cell)):
+    if (match := _NUMBERED.fullmatch(as_text(cell))) and fold(match[1]) not in _NOT_TIMES:
         return fold(match[1]), match[2], "" if fold(match[3]) in _UNITS else match[3]
     return None
 
