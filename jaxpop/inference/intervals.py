@@ -136,6 +136,13 @@ def _ends(solution: Solution) -> tuple[Ends, np.ndarray]:
 def _mark_open_ends(numbers: np.ndarray, ends: Ends, solution: Solution, stages: Stages) -> None:
     """Give each open end its natural limit, or NaN where it has none, as also a flat peak."""
     is_open, is_flat = ends.is_open.copy(), ends.is_flat.copy()
+    # A total can creep past the cap on one phase, by way of the others.
+    is_open[:, :, STAGES, 1] |= numbers[:, :, STAGES, HIGH] > 0.99 * MOST_STAGES
+    is_fixed = solution.problems.setting.total > 0
+    is_open[is_fixed, 0, STAGES] = False
+    is_flat[:, :, STAGES, 1] |= is_open[:, :, STAGES, 1] & (
+        numbers[:, :, STAGES, VALUE] > 0.9 * MOST_STAGES
+    )
     # The rate and spread of an unbounded run have an end only because the search caps E.
     follows = np.zeros((2, *is_open.shape[:2]), bool)
     follows[:] = is_open[:, :, STAGES, 1], is_flat[:, :, STAGES, 1]

@@ -43,10 +43,11 @@ class _Searches:
     """One search for each end. Distances are from the peak, counted toward that end."""
 
     inner: np.ndarray  # the farthest distance known to lie inside the interval
-    inner_root: np.ndarray  # the root deviance there
     outer: np.ndarray  # the nearest distance known to lie outside
     goal: np.ndarray  # the distance to try next
-    position: np.ndarray  # the parameters at `inner`
+    last: np.ndarray  # the distance last reached
+    last_root: np.ndarray  # the root deviance there
+    position: np.ndarray  # the parameters at the last point inside
     result: np.ndarray
     is_open: np.ndarray
 
@@ -69,7 +70,8 @@ def profile_ends(
     count = len(owner)
     searches = _Searches(
         inner=np.zeros(count),
-        inner_root=np.zeros(count),
+        last=np.zeros(count),
+        last_root=np.zeros(count),
         outer=np.full(count, np.inf),
         # At a boundary the curvature gives no scale at all.
         goal=np.where(error < 1e-5, 0.5, np.minimum(Z_95 * error, 1.0)),
@@ -106,7 +108,7 @@ def profile_ends(
     ends = (
         centre + side * np.where(found, searches.result, searches.inner),
         searches.is_open,
-        searches.is_open & (searches.inner_root < 0.3),
+        searches.is_open & (searches.last_root < 0.3),
         found,
     )
     return Ends(*(part.reshape(-1, 2) for part in ends)), higher
@@ -188,12 +190,15 @@ def _advance(
     """Take in one new point of each live profile, and end its search or set its next goal."""
     inner, goal, outer = searches.inner[live], searches.goal[live], searches.outer[live]
     is_inside = root < Z_95
-    is_stuck = (distance - inner < 0.01 * (goal - inner)) & (
-        root < searches.inner_root[live] + 0.01
+    # At a limit of the model a hard pull moves nothing and costs nothing; at a cliff it costs.
+    is_stuck = (
+        (goal > 1.1 * distance)
+        & (np.abs(distance - searches.last[live]) < 0.01 * (goal - distance))
+        & (np.abs(root - searches.last_root[live]) < 0.01)
     )
+    searches.last[live], searches.last_root[live] = distance, root
     is_open = is_inside & (is_stuck | (distance > _FARTHEST))
-    moves = is_inside & (distance > inner)
-    inner = np.where(moves, distance, inner)
+    inner = np.where(is_inside, np.maximum(distance, inner), inner)
     outer = np.where(
         is_inside, outer, np.where(distance > inner, np.minimum(outer, distance), goal)
     )
@@ -214,11 +219,10 @@ def _advance(
     searches.result[live] = np.select(
         [is_open, is_close, is_pinched], [inner, newton, outer], np.nan
     )
-    # Against a wall Newton's steps shrink to nothing, so a search that is far off strides on.
-    least = np.where(np.isinf(outer) & (root < Z_95 - 0.3), 1.15 * inner, inner)
+    # Against a wall Newton's steps shrink to nothing, so a search that fell short strides on.
+    least = np.where(np.isinf(outer) & (goal > 1.05 * distance), 1.2 * inner, inner)
     searches.goal[live] = np.where(
         is_sound, np.clip(newton, least, np.where(np.isinf(outer), growth, outer)), fallback
     )
     searches.inner[live], searches.outer[live] = inner, outer
-    searches.inner_root[live[moves]] = root[moves]
-    searches.position[live[moves]] = points.position[moves]
+    searches.position[live[is_inside]] = points.position[is_inside]
