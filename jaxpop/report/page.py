@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from markupsafe import Markup
 
 from jaxpop.inference.results import Estimate, Fit, GroupFit
@@ -67,7 +68,7 @@ def report_html(fit: Fit) -> str:
 
 def _with_options_whole(text: str) -> Markup:
     """Escaped text whose lines are kept, and in which no option breaks at its hyphens."""
-    escaped = Markup("<br>").join(map(wording.printable, text.split("\n")))
+    escaped = str(Markup("<br>").join(map(wording.printable, text.split("\n"))))
     return Markup(re.sub(r"--[a-z][a-z-]*", r'<code class="name">\g<0></code>', escaped))
 
 
@@ -112,7 +113,8 @@ def _pictures(group: GroupFit, unit: str | None, easels: Mapping[str, Easel]) ->
         yield Picture(
             easels["checks"].picture(plot_emergence, group, cumulative=False, unit=unit),
             "Found at each check.",
-            "Bars are your counts, dots what the model expects. A poor fit shows best here.",
+            "Bars are your counts, dots what the model expects."
+            + (" Deaths hang below the line." if group.check.died else ""),
         )
         yield Picture(
             easels["totals"].picture(plot_emergence, group, unit=unit),
@@ -149,6 +151,8 @@ def _story(group: GroupFit, unit: str | None) -> str:
     seen = [f"{n:,} {fates.get(fate, fate)}" for fate, n in group.counts.items() if n]
     listed = " and ".join(filter(None, [", ".join(seen[:-1]), *seen[-1:]]))
     sentences = [f"Of {wording.counted(group.n, 'insect')}, {listed}."] if seen else []
+    if len(seen) == 1 and group.n > 1:
+        sentences = [f"All {listed}."]
     mean, spread, survival = (
         group.estimates.get(name, Estimate()) for name in ("mean_time", "sd_time", "survival")
     )
@@ -157,12 +161,36 @@ def _story(group: GroupFit, unit: str | None) -> str:
         opening = doubt.get(wording.verdict(group).word, "By the model")
         time = f"{wording.number(mean.value)} {wording.unit_of('mean_time', unit)} on average"
         if wording.known(spread.value):
-            time += f", individuals differing from that by about {wording.number(spread.value, 2)}"
+            time += f" (individuals: give or take {wording.number(spread.value, 2)})"
         sentences.append(f"{opening}, those that emerge take {time}.")
         if wording.known(survival.value):
             share = wording.estimate_parts(survival, "survival")[0]
             sentences.append(f"An insect's chance of living to emerge is about {share}%.")
+    if wording.verdict(group).word == "poor" and (gap := _widest_gap(group, unit)):
+        sentences.append(gap)
     return " ".join(sentences)
+
+
+def _widest_gap(group: GroupFit, unit: str | None) -> str:
+    """The check at which the counts stray furthest from the fit."""
+    check, gaps = group.check, []
+    if check is None or not check.times:
+        return ""
+    for fate, band in (("emerged", check.emerged), ("died", check.died)):
+        if band is not None:
+            seen, expected = np.diff([band.observed, band.fitted], prepend=0).clip(0)
+            # On this scale, chance moves small and large counts equally far.
+            distances = np.abs(np.sqrt(seen + 3 / 8) - np.sqrt(expected + 3 / 8))
+            at = distances.argmax()
+            gaps.append((distances[at], fate, at, seen[at], expected[at]))
+    _, fate, at, count, fitted = max(gaps)
+    ages = f"ages {[0, *check.times][at]:.4g} and {check.times[at]:.4g}" + (
+        f" {unit}s" * bool(unit)
+    )
+    return (
+        f"The model misses most between {ages}, when {count:,.0f} {fate} and it expects "
+        f"{fitted:,.{1 if fitted < 9.95 else 0}f}."
+    )
 
 
 def _options_in_force(fit: Fit) -> dict[str, Any]:

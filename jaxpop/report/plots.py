@@ -12,6 +12,7 @@ from jaxpop.support.errors import InputError
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_SLOW = "slow stage"
 _ABOVE: dict[str, Any] = {
     "loc": "lower left",
     "bbox_to_anchor": (-0.06, 1),
@@ -30,13 +31,14 @@ def plot_emergence(
 
     Args:
         group: One of a fit's `groups`.
-        cumulative: If false, the new emergences at each check: seen (bars) and fitted (dots).
+        cumulative: If false, what was new at each check: seen (bars) and fitted (dots), with
+            dated deaths below the axis.
         ax: Where to draw.
         unit: The unit of time for the axis label, such as `day`.
     """
     check = _required(group, group.check, "check by simulation")
     ax = axes(ax)
-    (_running_totals if cumulative else _new_emergences)(ax, check)
+    (_running_totals if cumulative else _new_events)(ax, check)
     ax.set_xlabel(_age(unit))
     ax.locator_params(nbins=6, steps=[1, 2, 5, 10], axis="x")
     ax.locator_params(nbins=5, steps=[1, 2, 5, 10], integer=True, axis="y")
@@ -100,6 +102,8 @@ def plot_occupancy(group: GroupFit, *, ax: "Axes | None" = None, unit: str | Non
     entries = {"early": drawn[runs[0]], "late": drawn[runs[-1]]}
     if len(runs) == 1:
         entries = {"developing": drawn[runs[0]]}
+    elif _SLOW in runs:
+        entries = {"slow" if name == _SLOW else "others": drawn[name] for name in runs}
     entries |= {name: drawn[name] for name in ends if name in drawn and _any(occupancy, name)}
     legend(ax, entries, **_ABOVE)
     ax.set(xlim=(0, occupancy.times[-1]), ylim=(0, 100), yticks=[0, 25, 50, 75, 100])
@@ -136,27 +140,35 @@ def _running_totals(ax: "Axes", check: Check) -> None:
     )
 
 
-def _new_emergences(ax: "Axes", check: Check) -> None:
+def _new_events(ax: "Axes", check: Check) -> None:
     """Each bar stands at its check, as the sheet has it, and is as wide as the narrower gap."""
     from matplotlib.collections import PolyCollection
 
     times = np.asarray(check.times)
-    seen, fitted = np.diff([check.emerged.observed, check.emerged.fitted], prepend=0)
     gaps = np.diff(times, prepend=0)
     half = 0.42 * np.minimum(gaps, np.append(gaps[1:], gaps[-1]))
-    corners = [
-        [(t - w, 0), (t - w, count), (t + w, count), (t + w, 0)]
-        for t, w, count in zip(times, half, seen, strict=True)
-        if count > 0
-    ]
-    bars = ax.add_collection(PolyCollection(corners, facecolor="#8fc1de", linewidth=0))
-    (dots,) = ax.plot(times, fitted, "o-", color="#003a5c", markersize=2.5, linewidth=1)
-    legend(ax, {"seen": bars, "model": dots}, **_ABOVE)
-    top = max(1.0, *seen, *fitted)
-    busy = np.flatnonzero(np.maximum(seen, fitted) > 0.004 * top)
+    series = {"emerged": (check.emerged, 1, "#8fc1de"), "died": (check.died, -1, "#eeb084")}
+    entries: dict[str, Any] = {}
+    heights = []
+    for name, (band, sign, colour) in series.items():
+        if band is None:
+            continue
+        seen, fitted = sign * np.diff([band.observed, band.fitted], prepend=0)
+        corners = [
+            [(t - w, 0), (t - w, count), (t + w, count), (t + w, 0)]
+            for t, w, count in zip(times, half, seen, strict=True)
+            if count != 0
+        ]
+        entries[name] = ax.add_collection(PolyCollection(corners, facecolor=colour, linewidth=0))
+        (dots,) = ax.plot(times, fitted, "o-", color="#1d2327", markersize=2.2, linewidth=0.9)
+        heights += [seen, fitted]
+    legend(ax, entries | {"model": dots}, **_ABOVE)
+    bottom, top = min(0.0, np.min(heights)), max(1.0, np.max(heights))
+    busy = np.flatnonzero(np.abs(heights).max(axis=0) > 0.004 * (top - bottom))
     first, last = (busy[0], busy[-1]) if busy.size else (0, -1)
     ax.set_xlim(max(times[first] - 1.5 * gaps[first], 0), times[last] + 1.5 * gaps[last])
-    ax.set(ylim=(0, 1.05 * top), ylabel="Newly emerged")
+    ax.set(ylim=(1.05 * bottom, 1.05 * top), ylabel="Insects found")
+    ax.yaxis.set_major_formatter(lambda count, _: f"{abs(count):.0f}")
 
 
 def _draw_band(ax: "Axes", times: list[float], band: Band, colour: str, marker: str) -> Any:

@@ -12,14 +12,6 @@ from jaxpop.report.wording import printable
 Column = tuple[Sequence[str], Sequence[str]]  # the lines of its heading, and its cells
 
 _GAP = "  "
-_VERDICTS = {
-    "ok": "the data look like the model's simulations",
-    "poor": "the data differ from the model's simulations",
-    "few data": "the data leave the timing or its spread open",
-    "failed": "the fit did not converge",
-    "untested": "too few distinct ages to test the model, or the check was skipped",
-    "none": "nobody emerged",
-}
 
 
 def fit_text(fit: Fit, width: int = 80) -> str:
@@ -154,11 +146,9 @@ def _ranking(groups: Sequence[GroupFit]) -> list[Column]:
 
 
 def _key(fit: Fit) -> str:
-    words = {wording.verdict(group).word for group in fit.groups}
-    meanings = "; ".join(f"{word} = {text}" for word, text in _VERDICTS.items() if word in words)
     return (
         f"Brackets hold 95% intervals; {wording.UNKNOWN} is what the data cannot tell. Stages are "
-        f"apparent steps, not instars. Fit: {meanings}."
+        f"apparent steps, not instars. Fit: {wording.verdict_key(fit)}."
     )
 
 

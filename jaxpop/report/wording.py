@@ -17,12 +17,21 @@ TITLES = {
     "rate": "Rate",
     "mortality": "Mortality",
 }
+_VERDICTS = {
+    "ok": "the data look like the model's simulations",
+    "poor": "the data differ from the model's simulations",
+    "few data": "the data leave the timing or its spread open",
+    "failed": "the fit did not converge",
+    "untested": "too few distinct ages to test the model, or the check was skipped",
+    "none": "nobody emerged",
+}
 
 # Controls could steer a terminal, the bidirectional ones reorder the numbers beside them, and
 # lone surrogates (from a file's name) cannot be encoded.
 _UNPRINTABLE = re.compile(
     r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
 )
+_P_VALUE = re.compile(r"(?<=\(p = )\d+(?:\.\d+)?(?:e-\d+)?(?=\))")
 
 
 class Remark(NamedTuple):
@@ -152,6 +161,12 @@ def verdict(group: GroupFit) -> Verdict:
     return Verdict("ok", True) if known(p_value) else Verdict("untested", None)
 
 
+def verdict_key(fit: Fit) -> str:
+    """The meaning of each verdict that occurs."""
+    words = {verdict(group).word for group in fit.groups}
+    return "; ".join(f"{word} = {text}" for word, text in _VERDICTS.items() if word in words)
+
+
 def sampling(fit: Fit) -> str:
     """The worst of the groups' NUTS diagnostics, or nothing if there was no sampling."""
     runs = [group.diagnostics for group in fit.groups if group.diagnostics]
@@ -173,12 +188,19 @@ def aic_gaps(group: GroupFit) -> dict[str, float | None]:
 
 
 def gathered(texts: Iterable[Sequence[str]]) -> list[Remark]:
-    """Each group's remarks, with those that several groups share said once."""
-    places: dict[str, list[int]] = {}
+    """Each group's remarks, with those that differ at most in a p-value said once."""
+    alike: dict[str, dict[int, str]] = {}
     for position, remarks in enumerate(texts):
-        for text in dict.fromkeys(remarks):
-            places.setdefault(text, []).append(position)
-    return [Remark(printable(text), groups) for text, groups in places.items()]
+        for text in remarks:
+            alike.setdefault(_P_VALUE.sub("", text), {})[position] = text
+    return [Remark(printable(_merged([*each.values()])), [*each]) for each in alike.values()]
+
+
+def _merged(texts: list[str]) -> str:
+    values = sorted({value for text in texts for value in _P_VALUE.findall(text)[:1]}, key=float)
+    if len(values) < 2:
+        return texts[0]
+    return _P_VALUE.sub(f"{values[0]} to {values[-1]}", texts[0], count=1)
 
 
 def whom(fit: Fit, remark: Remark, most: int = 8) -> str:

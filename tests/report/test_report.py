@@ -88,8 +88,30 @@ def test_the_page_is_self_contained_and_has_every_part():
     assert wanted <= set(found.texts)
     assert {"worse", "could not be fitted"} <= set(found.texts)
     assert not re.search(r"\b(None|nan|inf)\b", " ".join(found.texts))
-    labels = ["Newly emerged", "Insects so far", "Share of the cohort (%)", "Number of stages"]
+    labels = ["Insects found", "Insects so far", "Share of the cohort (%)", "Number of stages"]
     assert all(text in texts for text, texts in zip(labels, found.pictures()[3:], strict=True))
+
+
+def test_an_option_in_a_warning_is_set_as_code_and_the_rest_stays_text():
+    found = Page(page.report_html(made_up_fit([], warnings=["Give --until for <i>x</i>."])))
+    assert {"Give", "--until", "for <i>x</i>."} <= set(found.texts)
+
+
+def test_warnings_that_differ_in_a_p_value_alone_are_said_once():
+    texts = [["Poor (p = 0.02)."], ["Poor (p = 1e-05).", "Few: 3."], ["Few: 4."]]
+    assert wording.gathered(texts) == [
+        ("Poor (p = 1e-05 to 0.02).", [0, 1]),
+        ("Few: 3.", [1]),
+        ("Few: 4.", [2]),
+    ]
+
+
+def test_a_poor_fit_says_where_the_counts_stray():
+    group = made_up_group({}, n=1000)
+    died = replace(group.check.died, observed=group.check.died.fitted + 40.0 * (np.arange(19) >= 4))
+    poor = replace(group, check=replace(group.check, p_value=0.001, died=died))
+    assert "ages 4 and 5 days, when 65 died and it expects 25." in page._story(poor, "day")
+    assert "misses" not in page._story(group, "day")
 
 
 def test_a_reused_figure_keeps_nothing_of_the_last_group():
@@ -157,6 +179,7 @@ def test_plots_draw_the_fit_s_own_numbers():
     np.testing.assert_array_equal([line.get_ydata() for line in totals], expected)
     new = jp.report.plot_emergence(group, cumulative=False, ax=new_axes())
     assert sum(bar.vertices[1, 1] for bar in new.collections[0].get_paths()) == expected[1][-1]
+    assert sum(bar.vertices[1, 1] for bar in new.collections[1].get_paths()) == -expected[3][-1]
     stages, support = jp.report.plot_stages(group, ax=new_axes()).lines[0].get_data()
     np.testing.assert_allclose(support, np.exp(-11.7 * np.log(stages / 40) ** 2), atol=1e-9)
     survival = jp.report.plot_estimates(fit, "survival", ax=new_axes()).lines[0]
