@@ -20,12 +20,23 @@ _HOMES = {
     "fit": "workflow.fitting",
     "load_fit": "inference.saved",
     "save_fit": "workflow.saving",
+    "Solver": "numerics.ode",
     "linear_noise": "limits.path",
     "master_equation": "master.transient",
     "Observed": "inference.series.observed",
     "ProcessFit": "inference.series.result",
     "fit_process": "inference.series.fitting",
     "process_log_likelihood": "inference.series.likelihood",
+    "mass_action": "process.mass_action",
+    "simulate": "simulation.run",
+    "Gillespie": "simulation.exact",
+    "PoissonLeap": "simulation.leaps",
+    "HybridLeap": "simulation.leaps",
+    "IntegerGaussLeap": "simulation.leaps",
+    "Langevin": "simulation.leaps",
+    "Paths": "simulation.results",
+    "PathSummary": "simulation.results",
+    "Status": "simulation.status",
     "InputError": "support.errors",
     "JaxpopWarning": "support.errors",
 }
@@ -41,12 +52,21 @@ __all__ = [
     "EmergenceTime",
     "Event",
     "Fit",
+    "Gillespie",
+    "HybridLeap",
     "InputError",
+    "IntegerGaussLeap",
     "JaxpopWarning",
+    "Langevin",
     "Observations",
     "Observed",
+    "PathSummary",
+    "Paths",
+    "PoissonLeap",
     "Process",
     "ProcessFit",
+    "Solver",
+    "Status",
     "UniformCascade",
     "catalogue",
     "fit",
@@ -54,6 +74,7 @@ __all__ = [
     "limits",
     "linear_noise",
     "load_fit",
+    "mass_action",
     "master",
     "master_equation",
     "process_log_likelihood",
@@ -62,6 +83,7 @@ __all__ = [
     "read_weather",
     "report",
     "save_fit",
+    "simulate",
 ]
 
 if TYPE_CHECKING:
@@ -74,12 +96,19 @@ if TYPE_CHECKING:
     from jaxpop.inference.series.result import ProcessFit
     from jaxpop.limits.path import linear_noise
     from jaxpop.master.transient import master_equation
+    from jaxpop.numerics.ode import Solver
     from jaxpop.observations.cells import Observations
     from jaxpop.observations.reader import read_observations
     from jaxpop.observations.series import read_series
     from jaxpop.observations.weather import read_weather
     from jaxpop.process import catalogue
     from jaxpop.process.definition import Event, Process
+    from jaxpop.process.mass_action import mass_action
+    from jaxpop.simulation.exact import Gillespie
+    from jaxpop.simulation.leaps import HybridLeap, IntegerGaussLeap, Langevin, PoissonLeap
+    from jaxpop.simulation.results import Paths, PathSummary
+    from jaxpop.simulation.run import simulate
+    from jaxpop.simulation.status import Status
     from jaxpop.support.errors import InputError, JaxpopWarning
     from jaxpop.workflow.fitting import fit
     from jaxpop.workflow.saving import save_fit

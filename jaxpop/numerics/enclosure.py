@@ -1,0 +1,248 @@
+"""Bounds on a JAX function of one number over an interval, by interval arithmetic on its trace.
+
+The bounds hold but for rounding, and close in on the function as the interval shrinks. Where there
+is none, as across a pole, they are infinite or NaN.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jaxtyping import Array, Float
+
+
+class CannotEnclose(Exception):
+    """The function's argument passes through an operation with no rule; the text is its name."""
+
+
+class _Range(NamedTuple):
+    low: Any
+    high: Any
+
+
+def enclose(
+    function: Callable[[Array], Sequence[Array]], low: Float[Array, ""], high: Float[Array, ""]
+) -> tuple[list[Array], list[Array]]:
+    """Lower and upper bounds on each output of `function` for arguments in [low, high]."""
+    ranges = [_widen(value) for value in _walk(jax.make_jaxpr(function)(low), [_Range(low, high)])]
+    return [each.low for each in ranges], [each.high for each in ranges]
+
+
+def _widen(value: Any) -> _Range:
+    return value if isinstance(value, _Range) else _Range(value, value)
+
+
+def _walk(traced: ClosedJaxpr, arguments: Sequence[Any]) -> list[Any]:
+    """Evaluate a trace in which the values that depend on the argument are ranges."""
+    jaxpr = traced.jaxpr
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *arguments], strict=True))
+
+    def read(variable: Any) -> Any:
+        if isinstance(variable, Literal):
+            return jnp.asarray(variable.val, variable.aval.dtype)
+        return known[variable]
+
+    for equation in jaxpr.eqns:
+        results = _apply(equation, [read(variable) for variable in equation.invars])
+        known.update(zip(equation.outvars, results, strict=True))
+    return [read(variable) for variable in jaxpr.outvars]
+
+
+def _apply(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    name, params = equation.primitive.name, equation.params
+    varies = [isinstance(value, _Range) for value in inputs]
+
+    def exact(*values: Any) -> Any:
+        return equation.primitive.bind(*values, **equation.primitive.get_bind_params(params))
+
+    if not any(varies):
+        return exact(*inputs) if equation.primitive.multiple_results else [exact(*inputs)]
+    ranges = [_widen(value) for value in inputs]
+    if name in ("jit", "pjit", "custom_jvp_call", "custom_vjp_call"):
+        called = params.get("name", "")
+        if called == "_interp" and varies == [True, False, False]:
+            return [_interpolation(ranges[0], *inputs[1:])]
+        if called == "searchsorted" and varies == [False, True]:
+            return [_rising(lambda *values: exact(*values)[0], *ranges)]
+        if called == "remainder" and varies == [True, False]:
+            return [_remainder(lambda *values: exact(*values)[0], *ranges)]
+        return _walk(params.get("jaxpr") or params["call_jaxpr"], inputs)
+    if name == "convert_element_type" and params["new_dtype"] == np.bool_:
+        return [_not(None, _equal(None, ranges[0], _widen(0)))]
+    if name in ("and", "or", "not") and equation.outvars[0].aval.dtype != np.bool_:
+        raise CannotEnclose(name)
+    if name in ("dynamic_slice", "gather") and any(varies[1:]):
+        return [_lookup(exact, *ranges)]
+    if name == "integer_pow":
+        return [_whole_power(exact, ranges[0], params["y"])]
+    if name == "dot_general" and not all(varies):
+        return [_linear(exact, inputs, varies.index(True))]
+    if name not in _RULES:
+        raise CannotEnclose(name)
+    results = _RULES[name](exact, *ranges)
+    if equation.primitive.multiple_results:
+        return [_Range(*pair) for pair in zip(*results, strict=True)]
+    return [results]
+
+
+def _hull(*values: Any) -> _Range:
+    return _Range(reduce(jnp.minimum, values), reduce(jnp.maximum, values))
+
+
+def _unless(is_unknown: Any, bounds: _Range, low: Any = -jnp.inf, high: Any = jnp.inf) -> _Range:
+    dtype = bounds.low.dtype
+    if jnp.issubdtype(dtype, jnp.integer) and high is jnp.inf:
+        low, high = jnp.iinfo(dtype).min // 2**16, jnp.iinfo(dtype).max // 2**16
+    return _Range(
+        jnp.where(is_unknown, low, bounds.low).astype(dtype),
+        jnp.where(is_unknown, high, bounds.high).astype(dtype),
+    )
+
+
+def _spans_zero(x: _Range) -> Any:
+    return (x.low <= 0) & (x.high >= 0)
+
+
+def _ends(x: _Range) -> tuple[Any, ...]:
+    return (x.low,) if x.low is x.high else x
+
+
+def _rising(f: Any, *xs: _Range) -> _Range:
+    return _Range(f(*(x.low for x in xs)), f(*(x.high for x in xs)))
+
+
+def _falling(f: Any, x: _Range) -> _Range:
+    return _Range(f(x.high), f(x.low))
+
+
+def _rising_falling(f: Any, x: _Range, y: _Range) -> _Range:
+    return _Range(f(x.low, y.high), f(x.high, y.low))
+
+
+def _falling_rising(f: Any, x: _Range, y: _Range) -> _Range:
+    return _Range(f(x.high, y.low), f(x.low, y.high))
+
+
+def _corners(f: Any, x: _Range, y: _Range) -> _Range:
+    return _hull(*(f(a, b) for a in _ends(x) for b in _ends(y)))
+
+
+def _quotient(f: Any, x: _Range, y: _Range) -> _Range:
+    return _unless(_spans_zero(y), _corners(f, x, y))
+
+
+def _from(least: float, x: _Range) -> _Range:
+    return _Range(jnp.maximum(x.low, least), jnp.maximum(x.high, least))
+
+
+def _even(f: Any, x: _Range) -> _Range:
+    nearest = jnp.clip(jnp.zeros_like(x.low), x.low, x.high)
+    return _Range(f(nearest), jnp.maximum(f(x.low), f(x.high)))
+
+
+def _whole_power(f: Any, x: _Range, power: int) -> _Range:
+    if power < 0:
+        return _unless(_spans_zero(x), _hull(f(x.low), f(x.high)))
+    return _rising(f, x) if power % 2 else _even(f, x)
+
+
+def _power(f: Any, x: _Range, y: _Range) -> _Range:
+    """A negative base has a power only if that is whole, and then 0 is the one turning point."""
+    corners = _corners(f, x, y)
+    turn = _corners(f, _widen(jnp.clip(jnp.zeros_like(x.low), x.low, x.high)), y)
+    low, high = jnp.fmin(corners.low, turn.low), jnp.maximum(corners.high, turn.high)
+    return _unless(_spans_zero(x) & (y.low < 0), _Range(low, high))
+
+
+def _wave(crest: float) -> Callable[[Any, _Range], _Range]:
+    def rule(f: Any, x: _Range) -> _Range:
+        def reaches(phase: float) -> Any:
+            turns = [(end - phase) / (2 * np.pi) for end in x]
+            return jnp.ceil(turns[0]) <= turns[1]
+
+        low, high = _hull(f(x.low), f(x.high))
+        return _Range(
+            jnp.where(reaches(crest + np.pi), -1, low), jnp.where(reaches(crest), 1, high)
+        )
+
+    return rule
+
+
+def _remainder(f: Any, x: _Range, period: _Range) -> _Range:
+    ends = _rising(f, x, period)
+    wraps = (x.high - x.low >= jnp.abs(period.low)) | (ends.high < ends.low)
+    return _unless(wraps, ends, jnp.minimum(period.low, 0), jnp.maximum(period.low, 0))
+
+
+def _truncated_remainder(f: Any, x: _Range, period: _Range) -> _Range:
+    ends, size = _rising(f, x, period), jnp.maximum(jnp.abs(period.low), jnp.abs(period.high))
+    wraps = (x.high - x.low >= size) | (ends.high < ends.low) | (x.low * x.high < 0)
+    return _unless(wraps | (period.low != period.high), ends, jnp.where(x.low < 0, -size, 0), size)
+
+
+def _equal(_: Any, x: _Range, y: _Range) -> _Range:
+    return _Range((x.low == y.high) & (x.high == y.low), (x.low <= y.high) & (y.low <= x.high))
+
+
+def _not(_: Any, x: _Range) -> _Range:
+    return _Range(~x.high, ~x.low)
+
+
+def _select(f: Any, which: _Range, *cases: _Range) -> _Range:
+    if len(cases) != 2:
+        raise CannotEnclose("select_n")
+    lows, highs = ([f(end, *side) for end in _ends(which)] for side in zip(*cases, strict=True))
+    return _Range(reduce(jnp.minimum, lows), reduce(jnp.maximum, highs))
+
+
+def _lookup(f: Any, table: _Range, *indices: _Range) -> _Range:
+    """An entry of a table, or the whole table's range while the index is in doubt."""
+    in_doubt = reduce(jnp.logical_or, [jnp.any(index.low != index.high) for index in indices])
+    entry = _rising(lambda values: f(values, *(index.low for index in indices)), table)
+    return _unless(in_doubt, entry, jnp.min(table.low), jnp.max(table.high))
+
+
+def _linear(f: Any, inputs: list[Any], varying: int) -> _Range:
+    (low, high), fixed = inputs[varying], inputs[1 - varying]
+    order = slice(None, None, -1 if varying else 1)
+    centre = f(*((low + high) / 2, fixed)[order])
+    radius = f(*((high - low) / 2, jnp.abs(fixed))[order])
+    return _Range(centre - radius, centre + radius)
+
+
+def _interpolation(x: _Range, knots: Array, values: Array) -> _Range:
+    """A broken line is bounded by its ends and the knots between them."""
+    knots, values = jnp.asarray(knots), jnp.asarray(values)
+    first, last = (jnp.searchsorted(knots, end) for end in x)
+    ends = [jnp.interp(end, knots, values) for end in x]
+    knot = jnp.where(last > first, values[jnp.minimum(first, len(values) - 1)], ends[0])
+    return _unless(last > first + 1, _hull(*ends, knot), values.min(), values.max())
+
+
+_RISING = """add add_any and asinh atan broadcast_in_dim cbrt ceil clamp concatenate
+    convert_element_type copy cumsum dynamic_slice erf exp exp2 expm1 floor gather logistic max min
+    or pad reduce_and reduce_max reduce_min reduce_or reduce_sum reshape rev round sign sinh slice
+    split squeeze stack stop_gradient tanh transpose unstack"""
+_RULES: dict[str, Callable[..., _Range]] = {
+    **dict.fromkeys(_RISING.split(), _rising),
+    **dict.fromkeys(("neg", "erfc"), _falling),
+    **dict.fromkeys(("sub", "gt", "ge"), _rising_falling),
+    **dict.fromkeys(("lt", "le"), _falling_rising),
+    **dict.fromkeys(("abs", "square", "cosh"), _even),
+    **dict.fromkeys(("sqrt", "log"), lambda f, x: _rising(f, _from(0, x))),
+    "log1p": lambda f, x: _rising(f, _from(-1, x)),
+    "mul": _corners,
+    "div": _quotient,
+    "pow": _power,
+    "rem": _truncated_remainder,
+    "sin": _wave(np.pi / 2),
+    "cos": _wave(0),
+    "eq": _equal,
+    "ne": lambda f, x, y: _not(f, _equal(f, x, y)),
+    "not": _not,
+    "select_n": _select,
+}

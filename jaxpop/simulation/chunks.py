@@ -1,0 +1,162 @@
+"""Cut a run into chunks, and spread them over cores or devices."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, ArrayLike, Int
+
+from jaxpop.process.arguments import intervals, is_concrete
+from jaxpop.simulation.batch import Batch, on_cpu
+from jaxpop.simulation.job import Job, Varying
+from jaxpop.simulation.status import MISSING, Status, count_limit
+
+T = TypeVar("T")
+Chunk = tuple[Int[Array, "path time row"], Int[Array, " path"]]
+
+# For one core or one accelerator: the most paths in a chunk, and the most counts in its records.
+_CPU_CHUNK = (2**12, 2**22)
+_ACCELERATOR_CHUNK = (2**17, 2**26)
+_LEAST_FOR_A_THREAD = 32
+
+
+class CallerIsTracing(Exception):
+    """A rate closes over a value that the caller's `vmap` or `grad` is tracing."""
+
+
+@eqx.filter_jit
+def sample_chunk(
+    job: Job, varying: Varying, first: ArrayLike, count: ArrayLike, size: int, mesh: Mesh | None
+) -> Chunk:
+    """Paths `first`, `first + 1`, ...: `count` of them, padded to `size`."""
+    if mesh is None:
+        return _sample(job, varying, first, count, size)
+    arrays, rest = eqx.partition(job, eqx.is_array)
+    axes, share = mesh.axis_names, size // mesh.size
+    # Sharding is this function's own affair, whatever kind of axes the caller's mesh has.
+    mesh = Mesh(mesh.devices, axes)
+
+    def on_device(arrays: Job, varying: Varying, first: Array, count: Array) -> Chunk:
+        offset = lax.axis_index(axes) * share
+        own = jnp.clip(count - offset, 0, share)
+        return _sample(eqx.combine(arrays, rest), varying, first + offset, own, share)
+
+    whole, split = PartitionSpec(), PartitionSpec(axes)
+    chunk = jax.shard_map(
+        on_device,
+        mesh=mesh,
+        in_specs=(whole, split, whole, whole),
+        out_specs=split,
+        check_vma=False,
+    )(arrays, varying, first, count)
+    if mesh.is_multi_process:
+        return lax.with_sharding_constraint(chunk, NamedSharding(mesh, whole))
+    return chunk
+
+
+def _sample(job: Job, varying: Varying, first: Any, count: Any, size: int) -> Chunk:
+    arrays, rest = eqx.partition((job, varying), eqx.is_array)
+    job, varying = eqx.combine(lax.stop_gradient(arrays), rest)
+    given = job.start | varying.start
+    start = jnp.stack([jnp.full(size, given.get(name, 0), float) for name in job.process.species])
+    # Traced arguments could not be refused, so their faults go in the status.
+    begins, ends = intervals(job.times)
+    has_times = jnp.all(begins <= ends) & (ends[-1] < jnp.inf)
+    has_start = (start >= 0) & (start < count_limit(start.dtype)) & (start == jnp.floor(start))
+    is_usable = has_times & has_start.all(axis=0)
+    streams = job.root.child(first + jnp.arange(size))
+    batch = Batch(job.process, job.params, varying.params, jnp.where(is_usable, start, 0), streams)
+    times = jnp.where(has_times, job.times, 0)
+    records, status = job.method.sample(batch, jnp.asarray(count), times, job.count_events)
+    return (
+        jnp.where(is_usable[:, None, None], records, MISSING),
+        jnp.where(is_usable, status, np.int32(Status.BAD_INPUT)),
+    )
+
+
+def cut(varying: Varying, begin: Any, size: int) -> Varying:
+    """The values for `size` paths from `begin`, padded with the last."""
+    xp = np if is_concrete((varying, begin)) else jnp
+    return jax.tree.map(lambda x: xp.take(x, begin + xp.arange(size), axis=0, mode="clip"), varying)
+
+
+def largest_chunk(job: Job, chunk_size: int | None, devices: int) -> int:
+    """The most paths to run at once: a multiple of the number of devices."""
+    if chunk_size is not None:
+        return -(-chunk_size // devices) * devices
+    paths, counts = _CPU_CHUNK if on_cpu() else _ACCELERATOR_CHUNK
+    fitting = max(counts // (len(job.times) * job.rows), 1)
+    return devices * min(paths, 1 << (fitting.bit_length() - 1))
+
+
+def run_chunks(
+    job: Job,
+    varying: Varying,
+    first: int,
+    replicates: int,
+    chunk_size: int | None,
+    mesh: Mesh | None,
+    digest: Callable[[int, np.ndarray, np.ndarray], T],
+) -> Iterator[tuple[int, T]]:
+    """Yield, in order, each chunk's size and `digest(position, records, status)`.
+
+    On the CPU a thread for each core runs the chunks, as XLA releases the interpreter's lock.
+    """
+    devices = 1 if mesh is None else mesh.size
+    workers = _usable_cores() if mesh is None and on_cpu() else 1
+    workers = max(min(workers, replicates // _LEAST_FOR_A_THREAD), 1)
+    largest = largest_chunk(job, chunk_size, devices)
+    each = -(-replicates // (workers * -(-replicates // (workers * largest))))
+    # Sizes are rounded to powers of two, so that few are ever compiled.
+    size = min(largest, devices << (-(-each // devices) - 1).bit_length())
+    if mesh is not None:
+        each = size = min(size, -(-each // devices) * devices)
+        # Arrays on one device cannot enter a computation on others.
+        job = jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) else x, job)
+    x64, device = jax.enable_x64.value, jax.default_device.value
+
+    def launch(begin: int, count: int) -> Chunk:
+        position = np.int32(first + begin), np.int32(count)
+        return sample_chunk(job, cut(varying, begin, size), *position, size, mesh)
+
+    def work(begin: int) -> tuple[int, T]:
+        count = min(each, replicates - begin)
+        # These settings belong to a thread, so a worker must be given the caller's.
+        with jax.enable_x64(x64), jax.default_device(device):
+            chunk = launch(begin, count)
+        if not is_concrete(chunk):
+            raise CallerIsTracing
+        return count, digest(begin, *(np.asarray(values)[:count] for values in chunk))
+
+    begins = range(0, replicates, each)
+    if workers == 1:
+        yield from map(work, begins)
+        return
+    # An empty chunk compiles once for all threads, and raises any error in the caller's.
+    if not is_concrete(launch(0, 0)):
+        raise CallerIsTracing
+    pool = ThreadPoolExecutor(workers)
+    running: deque[Future[tuple[int, T]]] = deque()
+    try:
+        for begin in begins:
+            running.append(pool.submit(work, begin))
+            if len(running) > 2 * workers:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

@@ -1,0 +1,135 @@
+"""The loop that every fixed-step method shares."""
+
+from abc import abstractmethod
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxpop.numerics.streams import Streams
+from jaxpop.process.arguments import intervals, is_concrete
+from jaxpop.simulation.batch import Batch, Lanes, Method, Populations, on_cpu, starting_rows
+from jaxpop.simulation.status import MISSING, Status, state_status
+from jaxpop.support.errors import InputError
+
+Counts = Float[Array, "event lane"]
+State = Float[Array, "row lane"]
+
+_CPU_LANES = 512
+_MOST_STEPS = 2**30  # the streams of steps are numbered in 31 bits
+
+
+class FixedStep(Method):
+    """A method that moves all paths together, by steps no longer than `step`.
+
+    A subclass supplies `event_counts`, and may refuse a process or a step in `check`. Each gap
+    between output times is cut into equal steps, so the outputs are met exactly.
+    """
+
+    step: Float[ArrayLike, ""]
+
+    def __check_init__(self) -> None:
+        if is_concrete(self.step) and not (
+            np.ndim(self.step) == 0
+            and np.asarray(self.step).dtype.kind in "iuf"
+            and 0 < float(np.asarray(self.step)) < np.inf
+        ):
+            raise InputError(f"step must be one positive number, not {self.step!r}.")
+
+    @abstractmethod
+    def event_counts(
+        self, batch: Batch, populations: Populations, t: Array, step: Array, streams: Streams
+    ) -> Counts:
+        """How often each event happens in (t, t + step] on each lane.
+
+        `streams` has one stream for each lane, new at every step. NaN marks a bad rate and
+        infinity a step too long for the rates; the path then stops with that status.
+        """
+
+    def settle(self, populations: Populations) -> Populations:
+        """The populations carried to the next step."""
+        return populations
+
+    def sample(
+        self, batch: Batch, count: Int[Array, ""], times: Float[Array, " time"], count_events: bool
+    ) -> tuple[Int[Array, "path time row"], Int[Array, " path"]]:
+        """Run the paths a block at a time."""
+        lanes = min(batch.size, _CPU_LANES) if on_cpu() else batch.size
+        rows = len(batch.process.species) + count_events * len(batch.process.events)
+
+        def run_block(block: Array, results: tuple[Array, Array]) -> tuple[Array, Array]:
+            # The last block steps back to stay inside the batch, and repeats a few paths.
+            first = jnp.minimum(block * lanes, batch.size - lanes)
+            records, status = self._run(batch.take(first + jnp.arange(lanes)), times, rows)
+            return (
+                lax.dynamic_update_slice_in_dim(results[0], records.transpose(2, 0, 1), first, 0),
+                lax.dynamic_update_slice_in_dim(results[1], status, first, 0),
+            )
+
+        empty = jnp.zeros((batch.size, len(times), rows), int), jnp.zeros(batch.size, np.int32)
+        return lax.fori_loop(0, -(-count // lanes), run_block, empty)
+
+    def _run(
+        self, batch: Batch, times: Float[Array, " time"], rows: int
+    ) -> tuple[Int[Array, "time row lane"], Int[Array, " lane"]]:
+        begins, ends = intervals(times)
+        # A gap that is a whole number of steps but for rounding takes that number.
+        slack = jnp.minimum(4 * jnp.finfo(ends.dtype).eps * ends / self.step + 1e-6, 0.5)
+        needed = jnp.maximum(jnp.ceil((ends - begins) / self.step - slack), ends > begins)
+        is_usable = (self.step > 0) & (needed.sum() < _MOST_STEPS)
+        steps = jnp.where(is_usable, needed, 0).astype(np.int32)
+
+        def cross(carry: tuple[State, Array, Array], gap: tuple[Array, ...]) -> tuple[tuple, Array]:
+            (state, status, taken), (begin, end, steps) = carry, gap
+            length = (end - begin) / steps
+
+            def leap(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+                streams = batch.streams.child(taken + index)
+                return self._leap(batch, *carry, begin + index * length, length, streams)
+
+            state, status = lax.fori_loop(0, steps, leap, (state, status))
+            record = jnp.where(status == Status.OK, jnp.round(state), MISSING).astype(int)
+            return (state, status, taken + steps), record
+
+        state = starting_rows(batch, rows)
+        status = jnp.where(is_usable, state_status(state), np.int32(Status.BAD_INPUT))
+        (_, status, _), records = lax.scan(
+            cross, (state, status, np.int32(0)), (begins, ends, steps)
+        )
+        return records, status
+
+    def _leap(
+        self, batch: Batch, state: State, status: Array, t: Array, step: Array, streams: Streams
+    ) -> tuple[State, Array]:
+        species = len(batch.process.species)
+        counts = self.event_counts(batch, state[:species], t, step, streams)
+        moved = self.settle(apply_events(batch.process.incidence, state[:species], counts))
+        fault = state_status(moved)
+        if len(state) > species:
+            tallies = state[species:] + counts
+            fault = jnp.where(fault == Status.OK, state_status(jnp.abs(tallies)), fault)
+            moved = jnp.concatenate([moved, tallies])
+        total = sum(counts)
+        fault = jnp.where(total == jnp.inf, np.int32(Status.STEP_TOO_LONG), fault)
+        fault = jnp.where(jnp.isnan(total), np.int32(Status.BAD_RATE), fault)
+        status = jnp.where(status == Status.OK, fault, status)
+        return jnp.where(status == Status.OK, moved, state), status
+
+
+def net_changes(
+    incidence: Int[np.ndarray, "event species"], counts: Counts | list[Lanes]
+) -> list[Lanes]:
+    """What the events add to each species. The sums skip zeros, and are exact on any device."""
+    counts = list(counts)
+    return [
+        sum((int(column[e]) * counts[e] for e in np.flatnonzero(column)), jnp.zeros_like(counts[0]))
+        for column in incidence.T
+    ]
+
+
+def apply_events(
+    incidence: Int[np.ndarray, "event species"], populations: Populations, counts: Counts
+) -> Populations:
+    """The populations after the events (Aparicio, Natiello & Solari 2010, eq. A.2)."""
+    return populations + jnp.stack(net_changes(incidence, counts))

@@ -1,0 +1,59 @@
+"""Why a path ended."""
+
+from enum import IntEnum
+
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, Int
+
+MISSING = -1  # stands for every count of a path from the time it failed
+
+
+class Status(IntEnum):
+    """The codes in `Paths.status`."""
+
+    OK = 0
+    BAD_RATE = 1
+    NEGATIVE_POPULATION = 2
+    OVERFLOW = 3
+    TOO_MANY_EVENTS = 4
+    STEP_TOO_LONG = 5
+    BAD_INPUT = 6
+
+
+_ADVICE = {
+    Status.BAD_RATE: "met a negative, infinite or NaN rate; check the rates and parameters",
+    Status.NEGATIVE_POPULATION: (
+        "had an event take more individuals than there were; make its rate 0 when it cannot happen"
+    ),
+    Status.OVERFLOW: (
+        "had a count outgrow the whole numbers of this precision (2**24 in float32, 2**53 in "
+        "float64); enable jax_enable_x64 or end sooner"
+    ),
+    Status.TOO_MANY_EVENTS: (
+        "reached the cap on events; raise Gillespie(max_events=...) or use PoissonLeap"
+    ),
+    Status.STEP_TOO_LONG: "had rates that change too fast for the method's step; shorten it",
+    Status.BAD_INPUT: "had a start, times or a step that cannot be used",
+}
+
+
+def describe_failures(tally: Int[np.ndarray, " status"]) -> str:
+    """What went wrong and what to do, given the number of paths with each status."""
+    causes = [
+        f"{tally[code]:,} {text} ({code.name})" for code, text in _ADVICE.items() if tally[code]
+    ]
+    return f"{tally[1:].sum():,} of {tally.sum():,} paths stopped early: {'. '.join(causes)}."
+
+
+def count_limit(dtype: DTypeLike) -> float:
+    """The first count to which a float of this type cannot add one."""
+    return 2.0 ** (jnp.finfo(dtype).nmant + 1)
+
+
+def state_status(state: Float[Array, "row lane"]) -> Int[Array, " lane"]:
+    """The fault, if any, in each lane's counts. NaN comes from a bad rate."""
+    status = jnp.where(jnp.any(state >= count_limit(state.dtype), axis=0), Status.OVERFLOW, 0)
+    status = jnp.where(jnp.any(state < 0, axis=0), Status.NEGATIVE_POPULATION, status)
+    return jnp.where(jnp.any(jnp.isnan(state), axis=0), Status.BAD_RATE, status).astype(np.int32)
