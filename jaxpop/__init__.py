@@ -37,12 +37,15 @@ _HOMES = {
     "Paths": "simulation.results",
     "PathSummary": "simulation.results",
     "Status": "simulation.status",
+    "generating_function": "linear.generating",
+    "read_sbml": "process.sbml.reader",
     "InputError": "support.errors",
     "JaxpopWarning": "support.errors",
 }
 _SUBMODULES: dict[str, str] = {
     "catalogue": "process.catalogue",
     "limits": "limits",
+    "linear": "linear",
     "master": "master",
     "report": "report",
 }
@@ -71,7 +74,9 @@ __all__ = [
     "catalogue",
     "fit",
     "fit_process",
+    "generating_function",
     "limits",
+    "linear",
     "linear_noise",
     "load_fit",
     "mass_action",
@@ -79,6 +84,7 @@ __all__ = [
     "master_equation",
     "process_log_likelihood",
     "read_observations",
+    "read_sbml",
     "read_series",
     "read_weather",
     "report",
@@ -87,7 +93,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from jaxpop import limits, master, report
+    from jaxpop import limits, linear, master, report
     from jaxpop.inference.results import Fit
     from jaxpop.inference.saved import load_fit
     from jaxpop.inference.series.fitting import fit_process
@@ -95,6 +101,7 @@ if TYPE_CHECKING:
     from jaxpop.inference.series.observed import Observed
     from jaxpop.inference.series.result import ProcessFit
     from jaxpop.limits.path import linear_noise
+    from jaxpop.linear.generating import generating_function
     from jaxpop.master.transient import master_equation
     from jaxpop.numerics.ode import Solver
     from jaxpop.observations.cells import Observations
@@ -104,6 +111,7 @@ if TYPE_CHECKING:
     from jaxpop.process import catalogue
     from jaxpop.process.definition import Event, Process
     from jaxpop.process.mass_action import mass_action
+    from jaxpop.process.sbml.reader import read_sbml
     from jaxpop.simulation.exact import Gillespie
     from jaxpop.simulation.leaps import HybridLeap, IntegerGaussLeap, Langevin, PoissonLeap
     from jaxpop.simulation.results import Paths, PathSummary

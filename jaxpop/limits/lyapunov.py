@@ -128,8 +128,8 @@ def mean_rotation(
     """The mean angle turned about a focus in unit time, in radians (Theorem 2).
 
     This is the exact Δφ of eq. 18 times the total rate. The angle is that of the least damped
-    complex eigen-coordinate, so near the focus the result tends to the imaginary part of its
-    eigenvalue. At the focus itself there is no angle, and the result is 0.
+    complex eigen-coordinate. The result nears the imaginary part of its eigenvalue where the drift
+    is still linear but outweighs the noise. At the focus there is no angle, and the result is 0.
     """
     require_species(process, populations, "populations")
     modes = focus.eigen_coordinates()

@@ -1,5 +1,6 @@
 """The regions of stochastic stability about an equilibrium, and the bounds they give."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
@@ -14,7 +15,7 @@ from jaxpop.limits.lyapunov import Lyapunov, height, variation
 from jaxpop.process.arguments import as_arrays, require_fixed_rates
 from jaxpop.process.definition import Params, Process, state_vector
 from jaxpop.process.lattice import Lattice, Limits, build_lattice, possible_rates
-from jaxpop.support.errors import InputError
+from jaxpop.support.errors import InputError, JaxpopWarning
 
 if TYPE_CHECKING:
     import xarray
@@ -126,7 +127,16 @@ def stability_regions(
         )
     if not exists.any():
         raise InputError("No state within the limits has the totals of start. Give such a start.")
-    return _sort_states(process.species, states[exists], _Survey(*(a[exists] for a in survey)))
+    regions = _sort_states(process.species, states[exists], _Survey(*(a[exists] for a in survey)))
+    if np.any((regions.s1 | regions.s) & ~regions.m):
+        warnings.warn(
+            f"The core S ∪ S₁ reaches beyond M (h_max = {regions.h_max:.3g}), so no stable ring "
+            "surrounds it. Widen the limits; if that does not help, the system is too small for "
+            "this Lyapunov function.",
+            JaxpopWarning,
+            stacklevel=2,
+        )
+    return regions
 
 
 class _Survey(NamedTuple):

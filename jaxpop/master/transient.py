@@ -111,7 +111,7 @@ def _solve(
 
 
 def _complaint(solution: MasterSolution, stuck: float, max_steps: int) -> str:
-    if np.isnan(stuck):
+    if np.isnan(solution.lost[-1]):
         return (
             f"The master equation needs more steps between two times than max_steps = "
             f"{max_steps:,} or this precision allows, so the result is NaN from there on. Narrow "

@@ -14,7 +14,6 @@ from jaxpop.inference.series.model import SeriesData, SeriesModel
 from jaxpop.inference.series.observed import draw_counts
 from jaxpop.process.arguments import uses_time
 from jaxpop.process.definition import Event, Params, Process, Rate
-from jaxpop.simulation.run import simulate
 from jaxpop.support.errors import InputError, JaxpopWarning
 
 if TYPE_CHECKING:
@@ -116,6 +115,8 @@ def _replicate(
     key: PRNGKeyArray,
     generator: np.random.Generator,
 ) -> Float[np.ndarray, "replicate series time column"]:
+    from jaxpop.simulation.run import simulate
+
     process, fixed, _ = model.given(data)
     params = fixed | values
     varies = uses_time(process, params)

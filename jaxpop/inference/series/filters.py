@@ -1,7 +1,7 @@
 """The likelihood of one series, as the probability of each count given those before it."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ from jaxpop.process.lattice import Lattice
 # At this variance the normal density peaks at 1, so a count that is certain has probability 1.
 _LEAST_COUNT_VARIANCE = 1 / (2 * np.pi)
 _CERTAIN = 1e-6
+_MOST_LOST, _MOST_NEAR_ZERO = 1e-3, 0.1
 # For each interval. They are low, since an optimiser's wild guess must not take minutes.
 _MOST_STEPS, _MOST_TICKS = 5_000, 200_000
 
@@ -50,6 +51,44 @@ class Scores(NamedTuple):
     residual: Float[Array, "time column"]
     impossible: Float[Array, "time column"]
     doubt: Float[Array, "time column"]
+
+
+class Tally(NamedTuple):
+    """Sums of `Scores` over all counts."""
+
+    log_likelihood: Any
+    impossible: Any
+    doubt: Any
+
+
+def sum_scores(scores: Scores) -> Float[Array, " 3"]:
+    """The entries of a `Tally`. The columns of one time share their doubt."""
+    doubt = scores.doubt.max(axis=-1)
+    return jnp.stack([scores.log_probability.sum(), scores.impossible.sum(), doubt.sum()])
+
+
+def approximation_doubts(method: Lattice | Solver | None, track: Track, tally: Tally) -> list[str]:
+    """Why the likelihood of these counts may be far from the true one."""
+    doubts = []
+    if tally.impossible:
+        doubts.append(
+            f"The model all but rules out {tally.impossible:.0f} of the counts, so the likelihood "
+            "is too high. Check them against the start, the parameters and any conserved total, "
+            "or allow for noise."
+        )
+    rows = np.sum(~np.isnan(track.counts).all(axis=-1))
+    if not isinstance(method, Lattice):
+        if tally.doubt > _MOST_NEAR_ZERO * rows:
+            doubts.append(
+                f"At {tally.doubt:.0f} of {rows} times the spread of a species reaches zero, where "
+                "linear noise is unreliable. Use likelihood='master', or check by simulation."
+            )
+    elif tally.doubt > _MOST_LOST:
+        doubts.append(
+            f"Probability {tally.doubt:.3g}, summed over the intervals, crossed the limits, which "
+            "biases the likelihood. Widen the limits."
+        )
+    return doubts
 
 
 def score_series(
@@ -81,9 +120,10 @@ def _kalman(
 
     def advance(moments: Array, begin: Array, end: Array) -> Array:
         if solver is not None:
-            return solve_ode(field, moments, end[None], solver, start=begin, min_steps=min_steps)[
-                0
-            ][0]
+            saved, _ = solve_ode(
+                field, moments, end[None], solver, start=begin, min_steps=min_steps
+            )
+            return saved[0]
         return step_across(
             field,
             moments,
@@ -150,7 +190,8 @@ def _forward(
     def step(law: Array, row: tuple) -> tuple[Array, Scores]:
         begin, end, counts = row
         law, lost, stuck = advance(law, begin, end)
-        law = jnp.where(stuck > 0, jnp.nan, law)
+        # The floor alone also reaches states that the process cannot, whose rates do not matter.
+        law = jnp.where(stuck > _floor(law) ** 0.5, jnp.nan, law)
         scores = []
         for column, size, count in zip(columns, sizes, counts, strict=True):
             law, score = _condition(column, params, size, exists, law, count)
@@ -164,9 +205,7 @@ def _condition(
     column: Observed, params: Params, sizes: Array, exists: Array, law: Array, count: Array
 ) -> tuple[Array, Scores]:
     seen = ~jnp.isnan(count)
-    # After a count that the law rules out, this floor lets the filter restart from the count.
-    floor = jnp.finfo(law.dtype).tiny ** 0.4
-    prior = jnp.where(exists, law + floor, 0)
+    prior = jnp.where(exists, law + _floor(law), 0)
     shares = prior / prior.sum()
     mean = shares @ sizes
     expected, variance = count_moments(column, mean, shares @ (sizes - mean) ** 2, params)
@@ -185,6 +224,11 @@ def _condition(
         doubt=jnp.zeros_like(chance),
     )
     return jnp.where(seen & (chance > 0), prior * weights / chance, law), score
+
+
+def _floor(law: Array) -> float:
+    """The least probability of a state, which lets the filter restart from an impossible count."""
+    return float(jnp.finfo(law.dtype).tiny) ** 0.4
 
 
 def _chosen(process: Process, column: Observed) -> np.ndarray:

@@ -13,7 +13,9 @@ from jaxtyping import Array
 from jaxpop.inference.batches import stack
 from jaxpop.inference.profile import profile_ends
 from jaxpop.inference.results import Estimate
+from jaxpop.inference.series.filters import Tally, approximation_doubts
 from jaxpop.inference.series.likelihood import (
+    NOT_COMPUTED,
     Likelihood,
     Observe,
     choose_method,
@@ -25,7 +27,6 @@ from jaxpop.inference.series.model import (
     SeriesData,
     SeriesModel,
     Start,
-    Tally,
     build_tracks,
     split_arrays,
 )
@@ -37,13 +38,11 @@ from jaxpop.numerics.ode import Solver
 from jaxpop.observations.series import CountSeries, read_series
 from jaxpop.process.arguments import as_arrays
 from jaxpop.process.definition import Params, Process
-from jaxpop.process.lattice import Lattice, Limits
+from jaxpop.process.lattice import Limits
 from jaxpop.support.errors import InputError, JaxpopWarning
 from jaxpop.support.progress import progress
 
 _ONLY = np.zeros(1, int)
-_MOST_LOST = 1e-3
-_MOST_NEAR_ZERO = 0.1
 
 
 def fit_process(
@@ -123,7 +122,7 @@ def fit_process(
             method=method,
             likelihood=likelihood,
             converged=bool(peaks.points.converged[0]),
-            warnings=_approximation_doubts(model, arrays, tally),
+            warnings=approximation_doubts(model.method, arrays.tracks, tally),
             _model=model,
             _data=arrays,
             _columns=names,
@@ -196,11 +195,7 @@ def _climb(surface: Surface, position: np.ndarray) -> Peaks:
     rough = 0.3 * np.eye(len(position))[None]
     points = surface.climb(_ONLY, position[None], rough, tolerance=1e-2)
     if not np.isfinite(points.height[0]):
-        raise InputError(
-            "The likelihood cannot be computed at the guess. Look for a rate that is negative or "
-            "NaN, a count beyond the limits or at odds with a conserved total, and a guess that is "
-            "far too large. If rates differ by many orders of magnitude, use a stiff solver."
-        )
+        raise InputError(f"The fit cannot start from this guess. {NOT_COMPUTED}")
     for _ in range(3):
         peaks = surface.curvature(_ONLY, points, rough)
         points = surface.climb(_ONLY, points.position, peaks.basis, tolerance=1e-3)
@@ -292,25 +287,3 @@ def _prior_doubts(fit: ProcessFit, basis: np.ndarray) -> list[str]:
         for parameter, share in zip(model.parameters, reliance, strict=True)
         if share > 0.5
     ]
-
-
-def _approximation_doubts(model: SeriesModel, data: SeriesData, tally: Tally) -> list[str]:
-    doubts = []
-    if tally.impossible:
-        doubts.append(
-            f"The fitted model all but rules out {tally.impossible:.0f} of the counts. Check them "
-            "against the start and any conserved total, allow for noise, or try another guess."
-        )
-    rows = np.sum(~np.isnan(data.tracks.counts).all(axis=-1))
-    if not isinstance(model.method, Lattice):
-        if tally.doubt > _MOST_NEAR_ZERO * rows:
-            doubts.append(
-                f"At {tally.doubt:.0f} of {rows} times the spread of a species reaches zero, where "
-                "linear noise is unreliable. Use likelihood='master', or run check()."
-            )
-    elif tally.doubt > _MOST_LOST:
-        doubts.append(
-            f"Probability {tally.doubt:.3g}, summed over the intervals, crossed the limits, which "
-            "biases the fit. Widen the limits."
-        )
-    return doubts

@@ -1,5 +1,6 @@
 """The log-likelihood of counts over time, for a user's own optimiser or sampler."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Literal
 
@@ -8,19 +9,30 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxpop.inference.series.filters import Track, score_series
+from jaxpop.inference.series.filters import (
+    Tally,
+    Track,
+    approximation_doubts,
+    score_series,
+    sum_scores,
+)
 from jaxpop.inference.series.observed import Observed, named_settings
 from jaxpop.numerics.forward import differentiate_forwards
 from jaxpop.numerics.ode import Solver
 from jaxpop.process.arguments import as_arrays, is_concrete, output_times
 from jaxpop.process.definition import Params, Process, require_species, state_vector
 from jaxpop.process.lattice import Lattice, Limits, build_lattice, require_state
-from jaxpop.support.errors import InputError
+from jaxpop.support.errors import InputError, JaxpopWarning
 
 Likelihood = Literal["linear_noise", "master"]
 Observe = Mapping[str, Observed | str | Sequence[str]]
 
 MOST_STATES = 200_000
+NOT_COMPUTED = (
+    "The likelihood cannot be computed at these parameters. Look for a rate that is negative, NaN "
+    "or far too large, and for a count beyond the limits or at odds with a conserved total. If "
+    "rates differ by many orders of magnitude, pass solver=Solver(stiff=True)."
+)
 
 
 def process_log_likelihood(
@@ -37,7 +49,8 @@ def process_log_likelihood(
 ) -> Float[Array, ""]:
     """The log-likelihood of one series, under `jit`, `vmap` and `grad`.
 
-    It is NaN where the equations cannot be solved. It gives none of `fit_process`'s warnings.
+    It is NaN where the equations cannot be solved. A count that the model rules out gives a very
+    low value rather than -inf, so that an optimiser can leave it. Untraced, both draw a warning.
 
     Args:
         process: The process, which starts at t = 0.
@@ -64,7 +77,13 @@ def process_log_likelihood(
             require_counts(name, column, np.asarray(value), likelihood)
     method = choose_method(process, [start], likelihood, limits, solver)
     track = Track(state_vector(process, start), jnp.zeros(()), grid, jnp.stack(values, axis=1))
-    return _total(process, tuple(columns.values()), method, given, track)
+    tally = Tally(*_total(process, tuple(columns.values()), method, given, track))
+    if is_concrete(tally):
+        usable = np.isfinite(tally.log_likelihood)
+        doubts = approximation_doubts(method, track, tally) if usable else [NOT_COMPUTED]
+        for message in doubts:
+            warnings.warn(message, JaxpopWarning, stacklevel=2)
+    return tally.log_likelihood
 
 
 def describe_columns(
@@ -138,7 +157,7 @@ def _total(
     method: Lattice | Solver | None,
     params: Params,
     track: Track,
-) -> Float[Array, ""]:
+) -> Float[Array, " 3"]:
     return differentiate_forwards(
-        lambda: score_series(process, columns, method, params, track).log_probability.sum()
+        lambda: sum_scores(score_series(process, columns, method, params, track))
     )

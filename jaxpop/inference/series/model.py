@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpop.inference.series.filters import Scores, Track, score_series
+from jaxpop.inference.series.filters import Scores, Track, score_series, sum_scores
 from jaxpop.inference.series.observed import Observed
 from jaxpop.inference.series.parameters import Parameter
 from jaxpop.numerics.forward import differentiate_forwards
@@ -37,14 +37,6 @@ class SeriesData(NamedTuple):
     tracks: Track
     guess: Float[np.ndarray, " parameter"]
     arrays: list[Any]
-
-
-class Tally(NamedTuple):
-    """Sums of `Scores` over all counts."""
-
-    log_likelihood: Any
-    impossible: Any
-    doubt: Any
 
 
 @dataclass(frozen=True)
@@ -94,13 +86,7 @@ class SeriesModel:
 
     def evaluate(self, position: Array, data: SeriesData) -> tuple[Array, Array]:
         """The log-likelihood plus any log-prior; and the position followed by a `Tally`."""
-
-        def tally() -> Array:
-            scores = self.scores(position, data)
-            doubt = scores.doubt.max(axis=-1)
-            return jnp.stack([scores.log_probability.sum(), scores.impossible.sum(), doubt.sum()])
-
-        totals = differentiate_forwards(tally)
+        totals = differentiate_forwards(lambda: sum_scores(self.scores(position, data)))
         height, priors = totals[0], self.given(data).priors
         if priors is not None:
             for parameter, place, guess in zip(self.parameters, position, data.guess, strict=True):

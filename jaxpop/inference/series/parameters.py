@@ -62,7 +62,7 @@ class Parameter(NamedTuple):
 def read_parameters(
     guess: Mapping[str, float], bounds: Bounds, priors: Mapping[str, Any], shares: set[str]
 ) -> tuple[tuple[Parameter, ...], np.ndarray]:
-    """The parameters and their first positions. They are positive by default; `shares` are below 1."""
+    """The parameters and their first positions. By default all are above 0, `shares` below 1."""
     if not isinstance(guess, Mapping) or not guess:
         raise InputError("Give guess as a dict of the parameters to fit, such as {'beta': 0.5}.")
     for argument, names in (("bounds", bounds), ("priors", priors)):

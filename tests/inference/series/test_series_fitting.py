@@ -1,0 +1,142 @@
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+from scipy import optimize, stats
+
+import jaxpop as jp
+
+DEATH = jp.catalogue.pure_death()[0]
+FLASKS = pd.DataFrame(
+    {
+        "series": [1, 1, 1, 1, 2, 2, 2],
+        "day": [2, 3, 4, 5, 0, 1, 2],
+        "X": [30, 22, 14, 11, 20, 16, 9],
+    }
+)
+SURVIVED, AT_RISK = np.array([22, 14, 11, 16, 9]), np.array([30, 22, 14, 20, 16])
+
+
+def binomial_log_likelihood(death):
+    return stats.binom.logpmf(SURVIVED, AT_RISK, np.exp(-np.asarray(death))[..., None]).sum(axis=-1)
+
+
+@pytest.fixture(scope="module")
+def death_fit(tmp_path_factory):
+    path = tmp_path_factory.mktemp("series") / "flasks.csv"
+    FLASKS.to_csv(path, index=False)
+    return jp.fit_process(DEATH, path, {"death": 2.0}, likelihood="master")
+
+
+def test_pure_death_has_the_binomial_maximum_and_profile(death_fit):
+    best = -np.log(SURVIVED.sum() / AT_RISK.sum())
+    peak = binomial_log_likelihood(best)
+    low, high = (
+        optimize.brentq(lambda x: peak - binomial_log_likelihood(x) - 1.920729, best, far)
+        for far in (0.01, 5)
+    )
+    np.testing.assert_allclose(death_fit.to_frame().loc["death"], [best, low, high], rtol=1e-3)
+    np.testing.assert_allclose([death_fit.log_likelihood, death_fit.aic], [peak, 2 - 2 * peak])
+    assert (death_fit.n, death_fit.converged, death_fit.warnings) == (5, True, [])
+    assert death_fit.to_xarray()["value"].dims == ("parameter",)
+
+
+def test_no_deaths_bound_the_rate_from_above_only():
+    with pytest.warns(jp.JaxpopWarning, match="'death' from below"):
+        fit = jp.fit_process(
+            DEATH, FLASKS.assign(X=[30] * 4 + [20] * 3), {"death": 2.0}, likelihood="master"
+        )
+    assert fit.estimates["death"].low is None
+    assert fit.estimates["death"].high == pytest.approx(1.920729 / 130, rel=0.01)
+
+
+def test_nuts_finds_the_posterior_that_quadrature_does():
+    import arviz
+
+    fit = jp.fit_process(
+        DEATH,
+        FLASKS,
+        {"death": 2.0},
+        likelihood="master",
+        method="nuts",
+        priors={"death": dist.Gamma(2.0, 10.0)},
+        warmup=200,
+    )
+    grid = np.linspace(1e-3, 2, 4000)
+    cumulative = np.cumsum(
+        np.exp(binomial_log_likelihood(grid)) * stats.gamma.pdf(grid, 2, scale=0.1)
+    )
+    places = np.interp(fit.to_frame().loc["death"], grid, cumulative / cumulative[-1])
+    # Four standard errors at 1,500 effective draws; leaving out the prior or the Jacobian fails.
+    assert np.all(np.abs(places - [0.5, 0.025, 0.975]) < [0.052, 0.016, 0.016])
+    assert fit.converged
+    assert arviz.ess(fit.posterior["posterior"].to_dataset())["death"] > 1000
+    assert fit.check(replicates=100).p_value > 0.05
+
+
+def test_a_check_passes_the_true_model_and_fails_a_wrong_one(death_fit):
+    check = death_fit.check()
+    assert check.p_value > 0.05
+    assert check.to_xarray()["simulated"].shape == (200, 2, 3, 1)
+    assert np.isnan(check.simulated[:, 1, 2]).all()
+    first = np.exp(-death_fit.params["death"]) * 30
+    assert check.simulated[:, 0, 0].mean() == pytest.approx(first, abs=0.75)  # 4 standard errors
+
+    bursts = FLASKS.assign(X=[30, 30, 8, 8, 20, 20, 2])
+    assert jp.fit_process(DEATH, bursts, {"death": 2.0}, likelihood="master").check().p_value < 0.02
+    with pytest.raises(jp.InputError, match="20 or more"):
+        death_fit.check(replicates=3)
+
+
+def test_an_epidemic_is_recovered_from_partial_noisy_counts_with_gaps():
+    import jax
+
+    process, start, params = jp.catalogue.sis(volume=5000.0, susceptible=4800, infected=200)
+    times = np.arange(1, 41) / 4
+    paths = jp.simulate(process, start, times, params=params, key=jax.random.key(0), replicates=1)
+    cases = np.random.default_rng(0).binomial(paths.populations[0, :, 1], 0.4).astype(float)
+    cases[::7] = np.nan
+    truth = {"beta": 2.0, "seen": 0.4, "seeded": 200}
+    fit = jp.fit_process(
+        process,
+        {"time": times, "cases": cases},
+        {"beta": 1.2, "seen": 0.7, "seeded": 50, "unused": 1.0},
+        start={"S": 4800, "I": "seeded"},
+        params=params,
+        observe={"cases": jp.Observed("I", noise="binomial", detection="seen")},
+    )
+    print(fit)
+    assert fit.converged
+    assert fit.n == 34
+    for name, value in truth.items():
+        estimate = fit.estimates[name]
+        # Doubling a 95% interval leaves a false-alarm rate near 1e-4 for each.
+        assert 2 * estimate.low - estimate.value < value < 2 * estimate.high - estimate.value
+        assert estimate.high < 2 * estimate.low
+    assert fit.to_frame().loc["unused"].isna().all()
+    assert fit.warnings == [
+        "The data do not bound 'unused' on either side. Fix it, or observe more."
+    ]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"guess": {}}, "dict of the parameters"),
+        ({"guess": {"death": -1.0}}, "strictly between"),
+        ({"guess": {"death": [1.0, 2.0]}}, "one number"),
+        ({"bounds": {"birth": (0, 1)}}, "not fitted"),
+        ({"method": "abc"}, "Unknown method"),
+        ({"priors": {"death": dist.Exponential()}}, "priors are for"),
+        ({"start": {"X": "size"}}, "give that name a guess"),
+        ({"start": {"X": [1, 2, 3]}}, "each of the 2 series"),
+        ({"observe": {"X": jp.Observed("X", noise="poisson")}}, "Without start"),
+        ({"data": FLASKS.assign(X=FLASKS["X"] + 0.5)}, "not a count"),
+        ({"guess": {"death": 1e9}}, "cannot start from this guess"),
+    ],
+)
+def test_bad_arguments_are_refused(options, message):
+    with pytest.raises(jp.InputError, match=message):
+        jp.fit_process(
+            DEATH, **{"data": FLASKS, "guess": {"death": 1.0}} | options, likelihood="master"
+        )
