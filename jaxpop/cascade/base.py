@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 
 from jaxpop.cascade.cohorts import Cohorts, check_schedule, draw_cohorts
+from jaxpop.process.arguments import is_concrete
 from jaxpop.process.definition import Process
 from jaxpop.support.errors import InputError
 
@@ -133,7 +134,7 @@ def as_float(values: ArrayLike) -> Float[Array, "..."]:
 
 def require(values: ArrayLike, holds: Callable[[np.ndarray], np.ndarray], rule: str) -> None:
     """Refuse known values that break a rule. Traced values cannot be checked."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
+    if not is_concrete(values):
         return
     known = np.asarray(values)
     broken = ~holds(known)
