@@ -41,7 +41,7 @@ def file_checksum(path: Path) -> str:
 
 def require_room(folder: Path, names: Iterable[str], *, overwrite: bool) -> None:
     """Refuse, creating nothing, unless files with these names can be written to `folder`."""
-    with _explained(folder):
+    with explained(folder):
         nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
         if not nearest.is_dir():
             raise InputError(f"{nearest} is a file, not a folder. Name a folder with --out.")
@@ -63,7 +63,7 @@ def writing(folder: Path) -> Iterator[Path]:
     created = [path for path in (folder, *folder.absolute().parents) if not path.exists()]
     staging = folder / f"{_WRITING}{uuid.uuid4().hex}"
     try:
-        with _explained(folder):
+        with explained(folder):
             _move_committed(folder)
             for abandoned in folder.glob(f"{_WRITING}*"):
                 shutil.rmtree(abandoned, ignore_errors=True)
@@ -79,7 +79,7 @@ def writing(folder: Path) -> Iterator[Path]:
             with suppress(OSError):
                 path.rmdir()
         raise
-    with _explained(folder):
+    with explained(folder):
         try:
             _move_committed(folder)
         except KeyboardInterrupt:
@@ -108,7 +108,8 @@ def _require_unlocked(path: Path) -> None:
 
 
 @contextmanager
-def _explained(folder: Path) -> Iterator[None]:
+def explained(folder: Path) -> Iterator[None]:
+    """Turn a failure to write into an `InputError` with its remedies."""
     try:
         yield
     except OSError as error:
