@@ -4,7 +4,14 @@ import numpy as np
 import pandas as pd
 
 from jaxpop.observations.calendar_text import DAY
-from jaxpop.observations.dates import Times, read_time_option, read_times, to_datetimes
+from jaxpop.observations.dates import (
+    Times,
+    looks_like_serial_days,
+    read_stamps,
+    read_time_option,
+    refuse_new_year,
+    to_datetimes,
+)
 from jaxpop.observations.labels import Labels
 from jaxpop.observations.roles import Roles
 from jaxpop.observations.table import Column, Table, quote
@@ -67,8 +74,18 @@ class Clock:
                 "column of dates or one date, such as 2024-05-31."
             )
         if start is None:
+            if times.column is not None and looks_like_serial_days(times.values):
+                raise InputError(
+                    f"{what} seems to hold dates shown as a spreadsheet's day numbers. Format "
+                    "them as dates and give --start, or give --start 0 if they are ages."
+                )
             return times.values
         if times.dated:
+            if np.nansum(times.values % DAY) and not np.nansum(start.values % DAY):
+                self.table.log.warn(
+                    f"{what} has times of day and the start has none, so age counts from "
+                    "midnight. Add the time of day to the start."
+                )
             self.table.log.note("Ages are in days.")
             return (self._after_new_year(times, start) - start.values) / DAY
         if not start.dated:
@@ -100,7 +117,7 @@ class Clock:
 
     def ages(self, column: Column) -> np.ndarray:
         """Each row's age in a column; rows with a negative one are rejected."""
-        times = read_times(self.table, column)
+        times = read_stamps(self.table, column)
         ages = self._since_start(times, f"Column {quote(column.name)}")
         self.table.reject(
             ages < 0,
@@ -117,6 +134,7 @@ class Clock:
                 "Following the weather needs the date on which each cohort started. Give --start "
                 "with a column of dates or one date, such as 2024-05-31."
             )
+        refuse_new_year(self.table, self.start)
         codes, seconds = pd.factorize(self.start.values, sort=True)
         name = "start" if self.start.column is None else self.start.column.name
         return name, Labels(codes, to_datetimes(seconds))

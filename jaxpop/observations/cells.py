@@ -61,8 +61,8 @@ class Observations:
             have died, never when), `unseen` (the dead and the developing are not told apart) or
             `unlisted` (only those that emerged are listed).
         counted: Whether rows were checks of a cohort and not individuals.
-        interval: Time between checks of individuals (0 for exact ages); None for counts whose
-            intervals run from check to check.
+        interval: Time between checks of individuals (0 for exact ages); None where the rows
+            themselves give the checks.
         until: The end of observation, if one was given.
         roles: Every role in force, given or inferred, as plain JSON values.
         reading: Sentences that say how the file was read.

@@ -6,8 +6,11 @@ import pandas as pd
 from jaxpop.observations import limits
 from jaxpop.observations.ages import Clock
 from jaxpop.observations.cells import Outcome
-from jaxpop.observations.fates import Fate, read_fates
+from jaxpop.observations.census import LIVING, last_census
+from jaxpop.observations.doubts import warn_of_pooled_vials
+from jaxpop.observations.fates import Fate, read_fates, seen_alive
 from jaxpop.observations.numbers import is_number, read_counts, readings
+from jaxpop.observations.plain_names import free_columns
 from jaxpop.observations.roles import Roles
 from jaxpop.observations.table import Column, Table, counted, listing, quote
 from jaxpop.support.errors import InputError
@@ -21,6 +24,18 @@ def _rows(table: Table, positions: object) -> np.ndarray:
     return mask
 
 
+def _read_tally(table: Table, column: Column) -> np.ndarray:
+    numbers = read_counts(table, column)
+    if column.copied is not None:
+        table.reject(
+            column.copied[table.index] & (numbers > 0),
+            column,
+            "is a count merged with the row above",
+            "Split the cell, and write the count on the row of the check that found them.",
+        )
+    return numbers
+
+
 def _tallies(table: Table, roles: Roles) -> list[tuple[Column, np.ndarray, np.ndarray]]:
     """Each column of counts, with every row's fate and number."""
     columns = list(dict.fromkeys(table.column(name, "count") for name in roles.count))
@@ -28,7 +43,7 @@ def _tallies(table: Table, roles: Roles) -> list[tuple[Column, np.ndarray, np.nd
     if roles.fate is not None:
         words = table.column(roles.fate, "fate")
         fate = read_fates(table, words, roles.fate_words)
-    tallies = [(column, fate, read_counts(table, column)) for column in columns]
+    tallies = [(column, fate, _read_tally(table, column)) for column in columns]
     if roles.fate is not None:
         some = np.any([number > 0 for _, _, number in tallies], axis=0)
         table.reject(
@@ -41,7 +56,7 @@ def _tallies(table: Table, roles: Roles) -> list[tuple[Column, np.ndarray, np.nd
     if roles.died is not None:
         dead = table.column(roles.died, "died")
         table.log.note(f"Column {quote(dead.name)} has {what} of deaths.")
-        tallies.append((dead, np.full(len(table), Fate.DIED), read_counts(table, dead)))
+        tallies.append((dead, np.full(len(table), Fate.DIED), _read_tally(table, dead)))
     return tallies
 
 
@@ -54,6 +69,11 @@ def _entries(table: Table, roles: Roles, clock: Clock, cohort: np.ndarray) -> pd
         age > clock.until, time, "is after the end of observation", "Give a later --until."
     )
     blank = np.all([np.isnan(number) for _, _, number in tallies], axis=0)
+    if roles.interval is None:
+        warn_of_pooled_vials(table, free_columns(table, roles), cohort, age)
+    living = np.zeros(len(table), bool)
+    if roles.fate is not None:
+        living = seen_alive(table, table.column(roles.fate, "fate"), roles.fate_words)
     parts = []
     for column, fate, number in tallies:
         known_end = (fate == Fate.CENSORED) & ~np.isnan(clock.until)
@@ -74,7 +94,11 @@ def _entries(table: Table, roles: Roles, clock: Clock, cohort: np.ndarray) -> pd
         entries = {
             "row": np.arange(len(table)),
             "cohort": cohort,
-            "outcome": np.clip(fate - Fate.EMERGED, Outcome.EMERGED, Outcome.DEVELOPING),
+            "outcome": np.where(
+                living & (fate == Fate.CENSORED),
+                LIVING,
+                np.clip(fate - Fate.EMERGED, Outcome.EMERGED, Outcome.DEVELOPING),
+            ),
             "age": np.where(np.isnan(age) & known_end, clock.until, age),
             "count": number,
         }
@@ -105,7 +129,7 @@ def _new_counts(table: Table, roles: Roles, entries: pd.DataFrame) -> pd.DataFra
     checks = grouped.agg(count=("count", "sum"), row=("row", "max")).reset_index()
     if not roles.cumulative:
         return checks
-    running = checks["age"].notna() & (checks["outcome"] != Outcome.DEVELOPING)
+    running = checks["age"].notna() & (checks["outcome"] <= Outcome.DIED)
     falls = running & (checks["count"] < checks.groupby(_CHECK[:2])["count"].cummax())
     for outcome, name in ((Outcome.EMERGED, roles.count[0]), (Outcome.DIED, roles.died)):
         table.reject(
@@ -133,6 +157,24 @@ def _warn_of_layout(table: Table, roles: Roles, checks: pd.DataFrame, visits: pd
     steps = emerged.groupby("cohort")["count"].diff().dropna()
     if not roles.cumulative and len(steps) >= 4 and (steps >= 0).all() and (steps > 0).any():
         table.log.warn("The counts never fall. If they are running totals, give --cumulative.")
+    opening = checks[checks["outcome"] == Outcome.EMERGED].groupby("cohort")["count"].first()
+    falling = len(steps) >= 4 and (steps <= 0).all() and (steps < 0).any() and (opening > 0).all()
+    if falling and not roles.cumulative:
+        table.log.warn(
+            "The counts never rise. They are read as new emergences, so check that they are not "
+            "the numbers still alive."
+        )
+
+
+def _warn_of_copies(table: Table, entries: pd.DataFrame) -> None:
+    some = entries[entries["count"] > 0].drop_duplicates("row")
+    rows = some["row"][some.duplicated(_CHECK, keep=False)].to_numpy()[:10_000]
+    cells = pd.DataFrame({i: c.at(table.index[rows]) for i, c in enumerate(table.columns[:100])})
+    if len(copies := rows[cells.duplicated().to_numpy()]):
+        table.log.warn(
+            f"Exact copies of earlier rows ({table.row_numbers(_rows(table, copies))}) are added "
+            "to them. Delete any that was entered twice."
+        )
 
 
 def counted_cells(
@@ -141,6 +183,7 @@ def counted_cells(
     """One cell for each check and outcome, indexed by a row, and whether deaths are recorded."""
     entries = _entries(table, roles, clock, cohort)
     checks = _new_counts(table, roles, entries)
+    checks = last_census(table, table.column(roles.count[0], "count"), checks)
     table.settle()
     if roles.initial is not None and not roles.cohort and not roles.wide:
         per_row = entries.drop_duplicates(["row", "outcome"]).dropna(subset="age")
@@ -149,6 +192,8 @@ def counted_cells(
                 f"Several rows share a check ({table.row_numbers(_rows(table, repeated))}) and are "
                 "summed, with one --initial for all. If they are different vials, give --cohort."
             )
+    if roles.cohort and not roles.wide:
+        _warn_of_copies(table, entries)
     visits = checks[checks["age"] > 0].groupby(["cohort", "age"])["count"].sum().reset_index()
     visits["previous"] = visits.groupby("cohort")["age"].shift(fill_value=0.0)
     _warn_of_layout(table, roles, checks, visits)
@@ -167,7 +212,10 @@ def counted_cells(
         timed=~np.isnan(age),
     )
     cells.index = row
-    return cells, roles.died is not None or bool((outcome != Outcome.EMERGED).any())
+    recorded = roles.died is not None or bool((outcome == Outcome.DIED).any())
+    if not recorded and roles.initial is not None:  # those not accounted for may have died
+        return cells.assign(outcome=np.where(alive, Outcome.NOT_EMERGED, outcome)), False
+    return cells, recorded or bool(alive.any())
 
 
 def _initial_numbers(table: Table, roles: Roles, cohort: np.ndarray) -> np.ndarray:

@@ -1,19 +1,24 @@
 """Columns of ages or dates, with day order and missing years settled over the whole file."""
 
+import datetime
 import math
+import re
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxpop.observations.calendar_text import DAY, Written, epoch_seconds, parse_date
+from jaxpop.observations.calendar_text import DAY, Written, epoch_seconds, parse_clock, parse_date
 from jaxpop.observations.numbers import blanked, is_number, parse_numbers, readings
 from jaxpop.observations.roles import flag
-from jaxpop.observations.table import Cell, Column, Table, clean, quote
+from jaxpop.observations.table import Cell, Column, Table, clean, quote, squeeze
 from jaxpop.support.errors import InputError
 
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _SAMPLE = 2000
+_IN_DAYS = re.compile(r"(?:day|d) ?(\d[\d.,]*)|(\d[\d.,]*) ?(?:d|days?)", re.IGNORECASE)
+_SERIAL_DAYS = (29221, 54789)  # a spreadsheet's numbers for the years 1980 to 2049
+CLOCK_NAMES = r"time|hour|hr|hora|heure|uhr|zeit"
 
 
 class Times(NamedTuple):
@@ -145,6 +150,12 @@ def _read_dates(
         own = [date for date in whole if date and "" not in date.days]
         order = _settle_order(table, own, table.cite(open_[codes], column))
         table.log.note(f"Dates in {quote(column.name)} are {_ORDERS[order]}.")
+        first_name, first_order = table.details.setdefault("first_order", (column.name, order))
+        if first_order != order:
+            table.log.warn(
+                f"Dates are {_ORDERS[first_order]} in {quote(first_name)} but {_ORDERS[order]} in "
+                f"{quote(column.name)}. If that is not so, look for a mistyped date."
+            )
     yearless = np.array(list(map(_is_yearless, dates)))[codes]
     if yearless.any():
         year = _settle_year(table, table.cite(yearless, column))
@@ -158,11 +169,62 @@ def _read_dates(
     return seconds, yearless
 
 
+def _refuse_half_converted(
+    table: Table, column: Column, codes: np.ndarray, values: Sequence[Cell]
+) -> None:
+    """A spreadsheet set to the other order swaps the dates it can, and leaves the rest as text."""
+    typed = [value for value in values if isinstance(value, datetime.datetime)]
+    if any(value.day > 12 for value in typed) or all(value.day == value.month for value in typed):
+        return
+    texts = [parse_date(value) if isinstance(value, str) else None for value in values]
+    open_ = [date for date in texts if date and "" not in date.days]
+    if open_ and all(_orders_shown([date]) for date in open_):
+        example = np.array([isinstance(v, datetime.datetime) and v.day != v.month for v in values])
+        raise InputError(
+            f"In {table.source}, {table.cite(example[codes], column)} may have its day and month "
+            "swapped: in this column only the dates up to the 12th are date cells, and the rest "
+            "are text. Check them, and make them all date cells or all text."
+        )
+
+
+def _without_days(value: Cell) -> Cell:
+    """The number in "day 12" or "12 d"."""
+    if isinstance(value, str) and not value.isdecimal() and (match := _IN_DAYS.fullmatch(value)):
+        return match[1] or match[2]
+    return value
+
+
+def looks_like_serial_days(numbers: np.ndarray) -> bool:
+    """Whether numbers all lie close together where a spreadsheet's day numbers do."""
+    if np.isnan(numbers).all():
+        return False
+    low, high = np.nanmin(numbers), np.nanmax(numbers)
+    return bool(_SERIAL_DAYS[0] <= low and high <= _SERIAL_DAYS[1] and high - low < 1500)
+
+
+def refuse_new_year(table: Table, times: Times) -> None:
+    """Refuse dates without a year that leap between December and January."""
+    rows = np.flatnonzero(times.yearless & ~np.isnan(times.values))
+    leaps = rows[1:][np.abs(np.diff(times.values[rows])) > 270 * DAY]
+    if len(leaps) and times.column is not None:
+        where = table.cite(np.arange(len(table)) == leaps[0], times.column)
+        raise InputError(
+            f"In {table.source}, {where} may be in another year than the row before. Write the "
+            "dates with their year."
+        )
+
+
+def holds_clock(table: Table, column: Column) -> bool:
+    """Whether a column holds times of day."""
+    cells = [cell for cell in column.at(table.index[:200]) if cell != ""]
+    return sum(parse_clock(cell) is not None for cell in cells) > len(cells) / 2
+
+
 def _holds_dates(codes: np.ndarray, values: Sequence[Cell]) -> bool:
-    """Whether more rows hold dates than numbers, going by the first distinct values."""
+    """Whether as many rows hold dates as numbers, going by the first distinct values."""
     rows = np.bincount(codes, minlength=len(values))
     votes = [1 if parse_date(value) else -is_number(value) for value in values[:_SAMPLE]]
-    return bool(np.dot(rows[:_SAMPLE], votes) > 0)
+    return 1 in votes and bool(np.dot(rows[:_SAMPLE], votes) >= 0)
 
 
 def read_times(table: Table, column: Column) -> Times:
@@ -172,8 +234,11 @@ def read_times(table: Table, column: Column) -> Times:
     values = blanked(values, empty)
     dated = _holds_dates(codes, values)
     if dated:
+        _refuse_half_converted(table, column, codes, values)
         parsed, yearless = _read_dates(table, column, codes, list(map(parse_date, values)))
     else:
+        if len(values) <= _SAMPLE:
+            values = list(map(_without_days, values))
         parsed, yearless = parse_numbers(table, column, codes, values), np.zeros(len(codes), bool)
     table.reject(
         (np.isnan(parsed) & ~empty)[codes],
@@ -184,10 +249,26 @@ def read_times(table: Table, column: Column) -> Times:
     return Times(parsed[codes], dated, yearless, column)
 
 
+def read_stamps(table: Table, column: Column) -> Times:
+    """Like `read_times`, adding to dates the times of day in the column beside them."""
+    times = read_times(table, column)
+    beside = [c for c in table.columns if c.position == column.position + 1 > 1]
+    if not (times.dated and beside and re.search(CLOCK_NAMES, squeeze(beside[0].name))):
+        return times
+    if not holds_clock(table, beside[0]) or np.nan_to_num(times.values % DAY).any():
+        return times
+    codes, values = table.distinct(beside[0])
+    seconds = np.array(list(map(parse_clock, values)), dtype=float)[codes]
+    lacking = np.isnan(seconds) & ~np.isnan(times.values)
+    table.reject(lacking, beside[0], "is not a time of day", "Write it like 14:30.")
+    table.log.note(f"Times of day for {quote(column.name)} are in {quote(beside[0].name)}.")
+    return times._replace(values=times.values + seconds)
+
+
 def read_time_option(table: Table, value: str | float, option: str) -> Times:
     """Read an option that is a column's name, or one number or date for all rows."""
     if isinstance(value, str) and not is_number(value) and table.matches(value):
-        return read_times(table, table.column(value, option))
+        return read_stamps(table, table.column(value, option))
     cell, where = clean(value), f"{flag(option)} {quote(value)}"
     if date := parse_date(cell):
         order = "" if "" in date.days else _settle_order(table, [date], where)

@@ -76,7 +76,7 @@ def decode(data: bytes, encoding: str | None, source: str) -> tuple[str, str, li
     try:
         data.decode()
     except UnicodeDecodeError:
-        encoding = "utf-8" if b"\x00" in data else _code_page(data)
+        encoding = "latin-1" if b"\x00" in data.rstrip(b"\x00") else _code_page(data)
     else:
         return _decode_as(data, "utf-8", source), "utf-8", []
     text = _decode_as(data, encoding, source)

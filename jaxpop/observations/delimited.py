@@ -112,6 +112,8 @@ def _split_any(text: str, delimiter: str, source: str) -> tuple[list[np.ndarray]
 
 def _holds_rows(cell: str, delimiter: str, width: int) -> bool:
     """Whether a quoted cell has swallowed whole rows, as happens between two ditto marks."""
+    if cell[0] == delimiter != " " and cell.count(delimiter) >= width - 1 > 0:
+        return True
     lines = cell.split("\n")
     whole = any(line.count(delimiter) == width - 1 for line in lines[1:])
     return (
@@ -126,6 +128,8 @@ def read_delimited(data: bytes, options: TableOptions, source: str) -> Grid:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if re.match(r"\s*(<\?xml|<!doctype|<html|<table|%PDF|\{\\rtf|\[?\s?\{\s*\")", text[:99], re.I):
         raise InputError(f"{source} is not a table of text or a workbook. Save it as CSV or xlsx.")
+    if re.fullmatch(r"[\s,;|]*", text):
+        return Grid([], {})
     delimiter = options.delimiter
     if stated := re.match(r'"?sep=([,;|\t])"?[,;]*\n', text, re.I):  # Excel hides this line
         delimiter, text = delimiter or stated[1], text[stated.end() :]

@@ -5,7 +5,7 @@ from enum import IntEnum
 import numpy as np
 
 from jaxpop.observations.roles import Pairs
-from jaxpop.observations.table import Cell, Column, Table, fold, quote
+from jaxpop.observations.table import Cell, Column, Table, as_text, fold, listing, quote
 from jaxpop.support.errors import InputError
 
 
@@ -17,11 +17,17 @@ class Fate(IntEnum):
     LOST = 4  # likewise, but without a time nothing is known of it
 
 
+# English, then Spanish, Portuguese, French, Italian, German and Dutch.
+_ADULT = "adult adults eclosed eclosion imago adulto adulta adultos adulte adultes"
+_PUPA = "pupated pupation pupa pupae pupas pupe pupes puppe verpuppt verpopt"
+_LIVING = "alive developing vivo viva vivos vivas vivant vivante lebend levend"
 _WORDS = {
-    Fate.EMERGED: "emerged emergence pupated pupation pupa pupae adult adults eclosed eclosion",
-    Fate.DIED: "died dead death deaths",
-    Fate.CENSORED: "censored alive culled developing",
-    Fate.LOST: "missing lost escaped",
+    Fate.EMERGED: f"emerged emergence {_ADULT} {_PUPA} emergido emergida emergió emergiu émergé "
+    "émergée emerso sfarfallato geschlüpft uitgekomen",
+    Fate.DIED: "died dead death deaths muerto muerta muertos muertas murió morto morta mortos "
+    "mortas morreu mort morte morts gestorben dood",
+    Fate.CENSORED: f"censored culled {_LIVING} censurado censuré zensiert",
+    Fate.LOST: "missing lost escaped perdido perdida perdu perdue perso verloren",
 }
 WORDS = {word: fate for fate, words in _WORDS.items() for word in words.split()}
 
@@ -39,6 +45,35 @@ def vocabulary(fate_words: Pairs) -> dict[str, Fate]:
     return words
 
 
+def seen_alive(table: Table, column: Column, fate_words: Pairs) -> np.ndarray:
+    """The rows whose word says that insects were there, not that they were taken away."""
+    meanings = {fold(word): fold(meaning) for word, meaning in fate_words}
+    codes, values = table.distinct(column)
+    return np.isin([meanings.get(fold(v), fold(v)) for v in values], _LIVING.split())[codes]
+
+
+def fates_among_times(table: Table, column: Column, fate_words: Pairs) -> np.ndarray:
+    """Each row's `Fate` where a word such as "dead" stands in place of a time."""
+    words = vocabulary(fate_words)
+    codes, values = table.distinct(column)
+    worded = [i for i, v in enumerate(values) if isinstance(v, str) and not v[:1].isdigit()]
+    fates = np.full(len(values), Fate.NONE)
+    for position, empty in zip(worded, table.empty([values[i] for i in worded]), strict=True):
+        fates[position] = Fate.NONE if empty else words.get(fold(values[position]), Fate.NONE)
+    if fates.any():
+        table.log.note(f"Words in {quote(column.name)} are fates: {_meanings(values, fates)}.")
+    return fates[codes]
+
+
+def _meanings(values: list[Cell], fates: np.ndarray) -> str:
+    read = [(f, [quote(values[i]) for i in np.flatnonzero(fates == f)]) for f in _WORDS]
+    return "; ".join(
+        f"{', '.join(dict.fromkeys(texts))} as {min(fate, Fate.CENSORED).name.lower()}"
+        for fate, texts in read
+        if texts
+    )
+
+
 def _lookup(words: dict[str, Fate], value: Cell) -> int:
     text = fold(value)
     return words.get(text, words.get(text.removesuffix(".0"), -1))
@@ -50,18 +85,21 @@ def read_fates(table: Table, column: Column, fate_words: Pairs) -> np.ndarray:
     codes, values = table.distinct(column)
     fates = np.array([_lookup(words, value) for value in values])
     fates[(fates < 0) & table.empty(values)] = Fate.NONE
+    unknown = list(dict.fromkeys(as_text(values[i]) for i in np.flatnonzero(fates < 0)))
     table.reject(
         fates[codes] < 0,
         column,
         "is not a known fate",
-        "Write emerged, died or censored, or say what it means: --fate-words WORD=emerged.",
+        f"Write emerged, died or censored, or say what is meant by "
+        f"{listing(list(map(quote, unknown[:100])), 5)}: --fate-words WORD=emerged.",
     )
-    read = [(f, [quote(v) for v, x in zip(values, fates, strict=True) if x == f]) for f in _WORDS]
-    meanings = [
-        f"{', '.join(dict.fromkeys(texts))} as {min(fate, Fate.CENSORED).name.lower()}"
-        for fate, texts in read
-        if texts
-    ]
-    if meanings:
-        table.log.note(f"Fates are in {quote(column.name)}: {'; '.join(meanings)}.")
+    if meanings := _meanings(values, fates):
+        table.log.note(f"Fates are in {quote(column.name)}: {meanings}.")
+    unmapped = set(map(fold, values)) - {fold(word) for word, _ in fate_words}
+    pupae, adults = (sorted(unmapped & set(words.split())) for words in (_PUPA, _ADULT))
+    if pupae and adults:
+        table.log.warn(
+            f"Both {quote(pupae[0])} and {quote(adults[0])} in {quote(column.name)} count as "
+            f"emerged. If only adults have emerged, give --fate-words {pupae[0]}=alive."
+        )
     return np.maximum(fates, Fate.NONE)[codes]

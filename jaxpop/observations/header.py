@@ -3,9 +3,11 @@
 import re
 from collections.abc import Sequence
 
-from jaxpop.observations.calendar_text import parse_date
+import numpy as np
+
+from jaxpop.observations.calendar_text import DAY, epoch_seconds, parse_date
 from jaxpop.observations.grid import Grid
-from jaxpop.observations.numbers import is_number
+from jaxpop.observations.numbers import is_number, readings
 from jaxpop.observations.roles import TableOptions
 from jaxpop.observations.table import NO_VALUE, Cell, as_text, fold, squeeze
 from jaxpop.support.errors import InputError
@@ -65,11 +67,29 @@ def _locate(rows: Sequence[Row], expected: Sequence[str]) -> int:
     return shaped if values_above and narrower and any(map(_is_value, rows[named])) else named
 
 
-def _continues(upper: Row, lower: Row, data: Sequence[Row], *, merged: bool, wide: bool) -> bool:
+def _same_checks(dates: Row, ages: Row) -> bool:
+    """Whether one row has dates, and the other the numbers of the same days."""
+    pairs = [(date, age) for date, age in zip(map(parse_date, dates), ages, strict=True) if date]
+    numbers = [readings(re.sub(r"(?i)^d[a-z]* ?", "", as_text(age)))[0] for _, age in pairs]
+    for order in ("dmy", "mdy"):
+        days = [date.days.get("") or date.days.get(order) or (1, 0, 0) for date, _ in pairs]
+        for year in (2000, 2001):
+            seconds = np.array([epoch_seconds(y or year, month, day) for y, month, day in days])
+            if len(pairs) > 2 and np.ptp(seconds) > 0 and np.ptp(seconds / DAY - numbers) == 0:
+                return True
+    return False
+
+
+def _continues(
+    upper: Row, lower: Row, data: Sequence[Row], *, top: bool, merged: bool, wide: bool
+) -> bool:
     """Whether `lower` is a further row of the header that ends with `upper`."""
     if not _filled(lower):
         return False
-    if wide and _filled(lower) > 2 and lower[0] in ("", upper[0]):
+    if wide and (_same_checks(upper, lower) or _same_checks(lower, upper)):
+        return True
+    unnumbered = top and upper[0] == "" and not re.search(r"\d", "".join(map(as_text, upper)))
+    if wide and _filled(lower) > 2 and (unnumbered or lower[0] in ("", upper[0])):
         days = [cell for cell in lower if _is_value(cell)]
         if len(days) > 1 and sum(map(_is_value, upper)) < 2 and _filled(upper) < _filled(lower):
             return True
@@ -91,7 +111,12 @@ def _extent(grid: Grid, rows: Sequence[Row], first: int, *, fixed: bool, wide: b
     spanning = {r for r0, _, r1, _ in grid.merged if r0 < len(rows) for r in (r0, r1)}
     last = first
     while last + 1 < min(len(rows), first + 4) and _continues(
-        rows[last], rows[last + 1], rows[last + 2 : last + 22], merged=last in spanning, wide=wide
+        rows[last],
+        rows[last + 1],
+        rows[last + 2 : last + 22],
+        top=last == first,
+        merged=last in spanning,
+        wide=wide,
     ):
         last += 1
     while not fixed and first > 0 and last - first < 3:

@@ -1,11 +1,16 @@
 """Sheets with one row for each insect."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
+from jaxpop.observations import doubts
 from jaxpop.observations.ages import Clock
 from jaxpop.observations.cells import Outcome
-from jaxpop.observations.fates import Fate, read_fates
+from jaxpop.observations.fates import Fate, fates_among_times, read_fates
+from jaxpop.observations.histories import follow
+from jaxpop.observations.plain_names import free_columns
 from jaxpop.observations.roles import Roles
 from jaxpop.observations.table import Column, Table, counted, quote
 from jaxpop.support.errors import InputError
@@ -18,7 +23,7 @@ def _timed_record(table: Table, roles: Roles, clock: Clock) -> Record | None:
     if roles.fate is None:
         if roles.time is None:
             return None
-        return _outcome_record(table, clock, table.column(roles.time, "time"), Fate.EMERGED)
+        return _outcome_record(table, roles, clock, table.column(roles.time, "time"), Fate.EMERGED)
     words = table.column(roles.fate, "fate")
     fate = read_fates(table, words, roles.fate_words)
     if roles.time is None:
@@ -28,7 +33,7 @@ def _timed_record(table: Table, roles: Roles, clock: Clock) -> Record | None:
     return column, fate, clock.ages(column)
 
 
-def _outcome_record(table: Table, clock: Clock, column: Column, fate: Fate) -> Record:
+def _outcome_record(table: Table, roles: Roles, clock: Clock, column: Column, fate: Fate) -> Record:
     event = "emergence" if fate == Fate.EMERGED else "death"
     table.log.note(f"Each time in {quote(column.name)} is that of one insect's {event}.")
     codes, values = table.distinct(column)
@@ -39,14 +44,20 @@ def _outcome_record(table: Table, clock: Clock, column: Column, fate: Fate) -> R
             f"{event} ({table.row_numbers(unsure)}). If there was one on an unknown day, "
             "leave such rows out with --drop."
         )
-    ages = clock.ages(column)
-    return column, np.where(np.isnan(ages), Fate.NONE, fate), ages
+    worded = fates_among_times(table, column, roles.fate_words)
+    if worded.any():
+        raw = np.array(column.raw, dtype=object)
+        raw[table.index[worded > Fate.NONE]] = ""
+        ages = clock.ages(replace(column, raw=raw))
+    else:
+        ages = clock.ages(column)
+    return column, np.where(np.isnan(ages), worded, fate), ages
 
 
 def _first_events(table: Table, roles: Roles, clock: Clock) -> tuple[np.ndarray, np.ndarray]:
     """Each row's fate and age. An emergence wins over anything later."""
     records = [
-        _outcome_record(table, clock, table.column(name, option), fate)
+        _outcome_record(table, roles, clock, table.column(name, option), fate)
         for name, option, fate in (
             (roles.emerged, "emerged", Fate.EMERGED),
             (roles.died, "died", Fate.DIED),
@@ -69,8 +80,11 @@ def _first_events(table: Table, roles: Roles, clock: Clock) -> tuple[np.ndarray,
             "marks as emerged an insect that has a death and no emergence",
             "Correct one of the two.",
         )
-        open_ = fate == Fate.NONE
-        _check_events(table, column, np.where(open_, own_fate, -1), own_age, clock.until)
+        dates_it = (fate > Fate.EMERGED) & np.isnan(age) & (own_fate > Fate.EMERGED)
+        open_ = (fate == Fate.NONE) | (dates_it & ~np.isnan(own_age))
+        # A check of a followed insect may have been skipped.
+        skipped = (own_fate == Fate.NONE) & (roles.individual is not None)
+        _check_events(table, column, np.where(open_ & ~skipped, own_fate, -1), own_age, clock.until)
         fate, age = np.where(open_, own_fate, fate), np.where(open_, own_age, age)
     return fate, age
 
@@ -110,9 +124,14 @@ def individual_cells(
 ) -> tuple[pd.DataFrame, bool]:
     """One cell for each usable row, indexed by the row, and whether deaths are recorded."""
     fate, age = _first_events(table, roles, clock)
+    listed, last_seen = np.ones(len(table), bool), None
+    if roles.individual is None:
+        doubts.check_identifiers(table, free_columns(table, roles), cohort, fate, age)
+    else:
+        listed, fate, last_seen = follow(table, roles, cohort, fate, age)
+        age = np.where(fate == Fate.NONE, np.nan, age)
     table.settle()
-    good = ~table.bad
-    recorded = roles.died is not None or bool((good & (fate > Fate.EMERGED)).any())
+    good = listed & ~table.bad
     timed, until = ~np.isnan(age), clock.until
     event = (fate == Fate.EMERGED) | (fate == Fate.DIED)
     unknown = good & ~event & ~timed & (np.isnan(until) | (fate == Fate.LOST))
@@ -123,22 +142,48 @@ def individual_cells(
             f"No row of {table.source} has an event. Check the columns given as --time, --emerged "
             "or --died, or give --until, the end of observation."
         )
-    interval = 1.0 if roles.interval is None else roles.interval
+    _doubt(table, roles, cohort, np.where(used, fate, -1), age, spaced=last_seen is None)
+    # If no death is written anywhere, those that are not accounted for may have died.
+    accounted = roles.initial is None and not (used & (fate == Fate.NONE)).any()
+    recorded = roles.died is not None or bool((used & (fate == Fate.DIED)).any())
+    recorded = recorded or (accounted and bool((used & (fate > Fate.DIED)).any()))
     outcome = np.select(
         [fate == Fate.EMERGED, fate == Fate.DIED, np.full(len(fate), recorded)],
         [Outcome.EMERGED, Outcome.DIED, Outcome.DEVELOPING],
         Outcome.NOT_EMERGED,
     )
-    lo = np.where(event, np.fmax(age - interval, 0), np.where(timed, age, until))
+    lo = np.where(event, _opened(table, roles, age, last_seen), np.where(timed, age, until))
     hi = np.where(event, np.where(timed, age, np.fmin(until, np.inf)), np.inf)
+    cells = {"cohort": cohort, "outcome": outcome, "lo": lo, "hi": hi}
+    frame = pd.DataFrame({key: values[used] for key, values in cells.items()}, np.flatnonzero(used))
+    return frame.assign(count=1.0, timed=timed[used]), recorded
+
+
+def _opened(table: Table, roles: Roles, age: np.ndarray, seen: np.ndarray | None) -> np.ndarray:
+    """The age after which each row's event happened; `seen` is when it was last seen without."""
+    if seen is not None and roles.interval is None:
+        table.log.note("An event happened since the insect was last seen developing.")
+        return seen
+    interval = 1.0 if roles.interval is None else roles.interval
     table.log.note(
         f"An event noted at age t happened between t - {interval:g} and t."
         if interval
         else "Ages are exact."
     )
-    cells = {"cohort": cohort, "outcome": outcome, "lo": lo, "hi": hi}
-    frame = pd.DataFrame({key: values[used] for key, values in cells.items()}, np.flatnonzero(used))
-    return frame.assign(count=1.0, timed=timed[used]), recorded
+    return np.fmax(age - interval, 0 if seen is None else seen)
+
+
+def _doubt(
+    table: Table, roles: Roles, cohort: np.ndarray, fate: np.ndarray, age: np.ndarray, spaced: bool
+) -> None:
+    """Warn of what looks amiss among the rows that are used; the others have the fate -1."""
+    emerged = fate == Fate.EMERGED
+    if emerged.any():
+        column = table.column(roles.emerged or roles.time or "", "time")
+        doubts.warn_of_outliers(table, cohort, emerged, age, column)
+        if spaced and roles.interval is None:
+            doubts.warn_of_spacing(table, age[emerged], cohort[emerged])
+    doubts.warn_of_headings(table, fate == Fate.NONE)
 
 
 def _warn_of_unknown(table: Table, eventless: np.ndarray, lost: np.ndarray) -> None:

@@ -10,7 +10,7 @@ from jaxpop.observations.loading import load_grid, make_table
 from jaxpop.observations.plain_names import expected_names, infer_roles
 from jaxpop.observations.reader import derive
 from jaxpop.observations.roles import Roles
-from jaxpop.observations.suggestions import suggest_groups, suggest_layout
+from jaxpop.observations.suggestions import suggest_groups, suggest_individual, suggest_layout
 from jaxpop.observations.table import Log, Table, as_text
 from jaxpop.support.errors import InputError
 
@@ -51,6 +51,11 @@ def inspect_sheet(source: Any, /, **roles: Any) -> dict[str, Any]:
         other = _Attempt(make_table(grid, guessed, expected_names(guessed)), guessed)
         if other.roles is not None:
             attempt, suggested = other, guess
+    failed = attempt.roles if attempt.observations is None else None
+    if failed and (guess := suggest_individual(attempt.whole, failed)):
+        other = _Attempt(attempt.whole, replace(failed, **guess))
+        if other.observations and other.log.bad_rows().empty:
+            attempt, suggested = other, suggested | guess
     if attempt.roles and not given.by and (by := suggest_groups(attempt.whole, attempt.roles)):
         other = _Attempt(attempt.whole, replace(attempt.roles, by=tuple(by)))
         fewer_bad = len(other.log.bad_rows()) <= len(attempt.log.bad_rows())

@@ -1,5 +1,7 @@
 """Columns that name groups, cohorts, series or sites."""
 
+import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -7,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpop.observations.numbers import blanked, is_number, parse_numbers
-from jaxpop.observations.table import NO_LABEL, Cell, Column, Table, as_text, quote
+from jaxpop.observations.table import FAILED_FORMULA, NO_LABEL, Cell, Column, Table, as_text, quote
 from jaxpop.support.errors import InputError
 
 
@@ -48,12 +50,28 @@ def _textual(table: Table, column: Column, codes: np.ndarray, values: list[Cell]
                     "are the same, or --label-case distinct if not."
                 )
             texts[code] = texts[first]
+    _warn_of_near_twins(table, column, texts)
     return np.array([text or None for text in texts], dtype=object)
+
+
+def _warn_of_near_twins(table: Table, column: Column, texts: list[str]) -> None:
+    seen: dict[str, str] = {}
+    for text in texts[:2000]:
+        bare = unicodedata.normalize("NFD", text.casefold())
+        first = seen.setdefault(re.sub(r"[ _°º\u0300-\u036f]|(?<=\D)\.", "", bare), text)
+        if first.casefold() != text.casefold():
+            table.log.warn(
+                f"{quote(first)} and {quote(text)} in column {quote(column.name)} are read as "
+                "different labels. If they are the same, spell them alike."
+            )
+            return
 
 
 def read_labels(table: Table, column: Column) -> Labels:
     """Read labels, as numbers if all are; rows without one are rejected."""
     codes, values = table.distinct(column)
+    failed = np.array([isinstance(v, str) and bool(FAILED_FORMULA.fullmatch(v)) for v in values])
+    table.reject(failed[codes], column, "is a formula that gave no label", "Correct it.")
     # A rejected row, such as a total, must not turn a column of numbers into text.
     unused = np.bincount(codes[~table.bad], minlength=len(values)) == 0
     filled = blanked(values, table.empty(values) | unused)
@@ -69,7 +87,8 @@ def read_labels(table: Table, column: Column) -> Labels:
         recoded[codes] < 0,
         column,
         "leaves the row without a label",
-        "Write the label on every row, or leave such rows out with --drop.",
+        "Write the label on every row, give --fill-down if it is that of the row above, or leave "
+        "such rows out with --drop.",
     )
     return Labels(recoded[codes], distinct)
 

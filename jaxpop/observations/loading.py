@@ -16,7 +16,7 @@ from jaxpop.observations.delimited import read_delimited
 from jaxpop.observations.grid import Grid
 from jaxpop.observations.header import find_header, header_levels
 from jaxpop.observations.roles import TableOptions
-from jaxpop.observations.stray_rows import filter_rows, reject_strays, without_empty_rows
+from jaxpop.observations.stray_rows import fill_down, filter_rows, reject_strays, without_empty_rows
 from jaxpop.observations.table import Cell, Column, Log, Table, as_text, clean, counted
 from jaxpop.observations.workbooks import COMPOUND, ZIP, read_workbook
 from jaxpop.support.errors import InputError
@@ -130,6 +130,12 @@ def _columns(grid: Grid, levels: Sequence[tuple[Cell, ...]], first_row: int) -> 
     for position, (cells, raw) in enumerate(zip(levels, grid.columns, strict=True), grid.left + 1):
         name = " ".join(dict.fromkeys(as_text(cell) for cell in cells if cell != ""))
         columns.append(Column(name or f"#{position}", raw[first_row:], position, cells))
+    for r0, c0, r1, c1 in grid.merged:
+        if c0 == c1 and r0 >= first_row:
+            column = columns[c0]
+            if column.copied is None:
+                column.copied = np.zeros(len(column.raw), bool)
+            column.copied[r0 + 1 - first_row : r1 + 1 - first_row] = True
     return columns
 
 
@@ -170,7 +176,7 @@ def make_table(grid: Grid, options: TableOptions, expected: Sequence[str] = ()) 
         log.note(f"The header is on {place}, above {counted(len(table), 'row')} of data.")
     else:
         log.note(f"The data frame has {counted(len(table), 'row')}; messages count them from 1.")
-    table = filter_rows(table)
+    table = filter_rows(fill_down(table))
     reject_strays(table, width)
     return table
 

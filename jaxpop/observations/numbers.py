@@ -64,12 +64,17 @@ def _marks_shown(values: Iterable[Cell]) -> set[str]:
     return shown
 
 
-def _decimal_mark(table: Table, column: Column, example: str) -> str | None:
+def _decimal_mark(table: Table, column: Column, example: str, whole: bool) -> str | None:
     """The mark under which to read a value like `example`, which has two readings."""
     if table.options.decimal:
         return table.options.decimal
     shown = _marks_shown(column.coded[1])
-    if not shown and "," not in example and table.details.get("delimiter") == ",":
+    # Among 1.020 and 1.250, a bare 950 suggests thousands: decimals would be written 950.000.
+    by_commas = table.details.get("delimiter") == ","
+    bare = re.compile(r"[1-9]\d\d" if by_commas else r"[1-9]\d{0,2}")
+    usual = not (shown or whole or "," in example)
+    usual = usual and not any(isinstance(v, str) and bare.fullmatch(v) for v in column.coded[1])
+    if usual and by_commas:
         return "."
     if not shown:
         for other in table.columns:
@@ -80,7 +85,7 @@ def _decimal_mark(table: Table, column: Column, example: str) -> str | None:
                 shown |= _marks_shown(filled)
     if len(shown) == 1:
         return shown.pop()
-    if not shown and "," not in example and table.details.get("delimiter") != ";":
+    if usual and not shown and table.details.get("delimiter") != ";":
         return "."
     return None
 
@@ -99,9 +104,12 @@ def _plain_numbers(values: Sequence[Cell]) -> np.ndarray | None:
 
 
 def parse_numbers(
-    table: Table, column: Column, codes: np.ndarray, values: Sequence[Cell]
+    table: Table, column: Column, codes: np.ndarray, values: Sequence[Cell], *, whole: bool = False
 ) -> np.ndarray:
-    """The number in each of a column's distinct `values`, NaN where there is none."""
+    """The number in each of a column's distinct `values`, NaN where there is none.
+
+    In a column that should be `whole`, 1.000 is no likelier to be 1 than 1000.
+    """
     quick = len(values) > _SAMPLE and table.options.decimal != ","
     if quick and (parsed := _plain_numbers(values)) is not None:
         return parsed
@@ -113,7 +121,7 @@ def parse_numbers(
         which[[i for i in np.flatnonzero(open_).tolist() if sign in str(values[i])]] = True
         if not which.any():
             continue
-        mark = _decimal_mark(table, column, sign)
+        mark = _decimal_mark(table, column, sign, whole)
         first = int(codes[np.argmax(which[codes])])
         if mark is None:
             raise InputError(
@@ -129,11 +137,11 @@ def parse_numbers(
     return parsed
 
 
-def read_numbers(table: Table, column: Column) -> np.ndarray:
+def read_numbers(table: Table, column: Column, *, whole: bool = False) -> np.ndarray:
     """Each row's number: NaN where the cell is empty, or unreadable and the row rejected."""
     codes, values = table.distinct(column)
     empty = table.empty(values)
-    parsed = parse_numbers(table, column, codes, blanked(values, empty))
+    parsed = parse_numbers(table, column, codes, blanked(values, empty), whole=whole)
     table.reject(
         (np.isnan(parsed) & ~empty)[codes],
         column,
@@ -153,7 +161,7 @@ def blanked(values: Sequence[Cell], empty: np.ndarray) -> list[Cell]:
 
 def read_counts(table: Table, column: Column) -> np.ndarray:
     """Like `read_numbers`, for numbers of individuals."""
-    counts = read_numbers(table, column)
+    counts = read_numbers(table, column, whole=True)
     table.reject(
         counts < 0, column, "is a negative count", "Correct it, or name it with --missing."
     )

@@ -4,7 +4,8 @@ from dataclasses import replace
 from typing import Any
 
 from jaxpop.observations.calendar_text import parse_date
-from jaxpop.observations.fates import WORDS
+from jaxpop.observations.dates import holds_clock
+from jaxpop.observations.doubts import check_unread_columns
 from jaxpop.observations.roles import Roles, flag
 from jaxpop.observations.table import Column, Table, fold, listing, quote, squeeze
 from jaxpop.observations.wide import check_columns
@@ -28,7 +29,17 @@ def given_names(roles: Roles) -> list[str]:
     single = (roles.time, roles.fate, roles.emerged, roles.died, roles.start, roles.initial)
     several = (*roles.count, *roles.cohort, *roles.by, *roles.conditions)
     filtered = (name for name, _ in (*roles.keep, *roles.drop))
-    return [name for name in (*single, roles.until, *several, *filtered) if isinstance(name, str)]
+    return [
+        name
+        for name in (*single, roles.until, roles.individual, *several, *filtered)
+        if isinstance(name, str)
+    ]
+
+
+def free_columns(table: Table, roles: Roles) -> list[Column]:
+    """The columns that no option names."""
+    taken = {column for name in given_names(roles) for column in table.matches(name)}
+    return [column for column in table.columns if column not in taken]
 
 
 def expected_names(roles: Roles) -> list[str]:
@@ -53,7 +64,9 @@ def _plain(table: Table, roles: Roles, role: str) -> Roles:
         found = [
             column
             for column in table.columns
-            if column not in taken and squeeze(_own_name(column)) in tier
+            if column not in taken
+            and squeeze(_own_name(column)) in tier
+            and not (role == "time" and holds_clock(table, column))
         ]
         if len(found) > 1:
             names = listing([quote(reference(table, column)) for column in found])
@@ -72,29 +85,6 @@ def _own_name(column: Column) -> str:
     """A column's lowest heading that is not a unit."""
     headings = [fold(cell) for cell in column.levels if cell != "" and fold(cell)[0] not in "(["]
     return headings[-1] if headings else column.name
-
-
-def _check_for_unread_outcomes(table: Table, roles: Roles, time_was_given: bool) -> None:
-    """Every row is about to count as one emergence; object if a column says otherwise."""
-    taken = {column for name in given_names(roles) for column in table.matches(name)}
-    for column in table.columns:
-        if column in taken:
-            continue
-        name, values = squeeze(column.name), column.at(table.index[:500])
-        fates = {WORDS.get(fold(value)) for value in values} - {None}
-        if len(fates) > 1:
-            advice = f"Give --fate {quote(column.name)} if it holds each row's fate"
-        elif name in WORDS or name in ("n", "number", "status", "event", "outcome", "frequency"):
-            advice = "Give it as --count if it holds numbers of insects, or as --fate"
-        else:
-            continue
-        sentence = (
-            f"Each row would count as one emergence at its {quote(roles.time or '')}, with column "
-            f"{quote(column.name)} unread. {advice}"
-        )
-        if not time_was_given:
-            raise InputError(f"{sentence}; give --time to confirm that it does not matter.")
-        table.log.warn(sentence.replace("would count", "counts", 1) + ".")
 
 
 def _holds_dates(table: Table, name: str | None) -> bool:
@@ -122,14 +112,15 @@ def infer_roles(table: Table, given: Roles) -> Roles:
     elif given.fate is not None:
         roles = _plain(table, roles, "time")
     if roles.count:
-        for role in ("cohort", "initial"):
+        for role in ("cohort", "initial", *(() if given.count or roles.fate else ("died",))):
             roles = _plain(table, roles, role)
     events = (roles.time, roles.emerged, None if roles.count else roles.died)
     if roles.start_dates or any(_holds_dates(table, name) for name in events):
         roles = _plain(table, roles, "start")
     _check_layout(table, roles)
-    if not any((roles.fate, roles.count, roles.wide, roles.emerged, roles.died)):
-        _check_for_unread_outcomes(table, roles, given.time is not None)
+    if not roles.wide:
+        confirmed = any((given.time, given.emerged, given.died))
+        check_unread_columns(table, free_columns(table, roles), roles, confirmed)
     return roles
 
 
@@ -141,7 +132,7 @@ def _check_layout(table: Table, roles: Roles) -> None:
         return
     if roles.time is None and (roles.count or roles.emerged is None):
         wide = len(check_columns(table, roles)) > 2
-        hint = " If each check has its own column of counts, give --wide." * wide
+        hint = " If each check has its own column, give --wide." * wide
         raise InputError(
             f"No column of {table.source} is known to hold the times. Name it with --time"
             f"{'' if roles.count else ', or give --emerged and --died'}.{hint} {table.headings()}"
@@ -153,8 +144,10 @@ def _check_layout(table: Table, roles: Roles) -> None:
         )
     if roles.cumulative and not roles.count:
         raise InputError("--cumulative describes counts: name their column with --count.")
-    if roles.fate_words and roles.fate is None:
+    if roles.fate_words and roles.fate is None and roles.count:
         raise InputError("--fate-words needs a column of fates: name it with --fate.")
+    if roles.individual and roles.count:
+        raise InputError("--individual names one insect; with --count, name each vial by --cohort.")
     used: dict[Column, str] = {}
     single = [(name, getattr(roles, name)) for name in ("time", "fate", "emerged", "died")]
     for role, name in (*single, *(("count", name) for name in roles.count)):

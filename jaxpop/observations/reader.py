@@ -31,11 +31,12 @@ def read_observations(source: Any, /, **roles: Any) -> Observations:
         source: A CSV, TSV, xlsx, xls or ods file (a path or an open file), or a data frame.
         **roles: The options of `jaxpop fit` that describe the sheet, as keywords. What columns
             mean: `time`, `fate`, `emerged`, `died`, `start`, `interval`, `until`, `count`,
-            `cohort`, `initial`, `cumulative`, `by`, `wide`, `blank_is_zero`, `fate_words`,
-            `conditions`, `start_dates`. Which rows: `keep`, `drop`, `skip_bad_rows`. How the file
-            is written: `sheet`, `encoding`, `delimiter`, `header_row`, `header_rows`, `decimal`,
-            `date_order`, `year`, `missing`, `label_case`. Columns named `day` or `time`, `fate`
-            and `count` need no keyword.
+            `cohort`, `initial`, `cumulative`, `individual`, `by`, `wide`, `blank_is_zero`,
+            `fate_words`, `conditions`, `start_dates`.
+            Which rows: `keep`, `drop`, `skip_bad_rows`. How the file is written: `sheet`,
+            `encoding`, `delimiter`, `header_row`, `header_rows`, `decimal`, `date_order`, `year`,
+            `missing`, `fill_down`, `label_case`. Columns named `day` or `time`, `fate` and
+            `count` need no keyword.
 
     Returns:
         The observations. Printing them shows how the file was read.
@@ -99,14 +100,14 @@ def derive(table: Table, stated: Roles) -> Observations:
     deaths = _deaths(cells, recorded, roles)
     cells, cohorts = _summed(table, cells, cohorts, by)
     _describe(table, cells, cohorts, by, deaths)
-    until = clock.until[~table.bad]
+    until, from_checks = clock.until[~table.bad], roles.count or roles.individual
     return Observations(
         cells=cells,
         cohorts=cohorts,
         by=by,
         deaths=deaths,
         counted=bool(roles.count),
-        interval=1.0 if roles.interval is None and not roles.count else roles.interval,
+        interval=1.0 if roles.interval is None and not from_checks else roles.interval,
         until=None if np.isnan(until).all() else float(np.nanmax(until)),
         roles=stated.to_dict(),
         reading=tuple(table.log.reading),

@@ -155,6 +155,9 @@ class TableOptions:
         _pairs, "COL=VALUE", "Read only rows with this value (or any one given for COL).", ()
     )
     drop: Pairs = _option(_pairs, "COL=VALUE", "Leave out rows with this value.", ())
+    fill_down: tuple[str, ...] = _option(
+        _texts, "COL", "An empty cell of this column means the same as the one above.", ()
+    )
     label_case: str | None = _option(
         _choice("merge", "distinct"),
         "RULE",
@@ -239,14 +242,17 @@ class Roles(TableOptions):
         _texts, "COL", "Rows are checks, and this holds new emergences. Several are summed.", ()
     )
     cohort: tuple[str, ...] = _option(_texts, "COL", "The vial within its group.", ())
+    individual: str | None = _option(
+        _text, "COL", "Each insect has a row at each check, and this column names it."
+    )
     initial: str | float | None = _option(_value, "N|COL", "Each cohort's starting number.")
     cumulative: bool = _option(_switch, "", "Counts are running totals.", False)
     by: tuple[str, ...] = _option(_texts, "COL", "Fit each group on its own.", ())
     wide: bool = _option(
-        _switch, "", "Each check has a column of counts, headed by its day or date.", False
+        _switch, "", "Each check has a column of counts or fates, headed by its day or date.", False
     )
     blank_is_zero: bool = _option(
-        _switch, "", "An empty count means none, not that no check was made.", False
+        _switch, "", "An empty cell means that nothing happened, not that no check was made.", False
     )
     fate_words: Pairs = _option(
         _pairs, "WORD=FATE", "Read a word of the fate column as emerged, died or censored.", ()

@@ -11,7 +11,7 @@ from jaxpop.observations import limits
 from jaxpop.observations.ages import Clock
 from jaxpop.observations.calendar_text import DAY
 from jaxpop.observations.cells import plain_labels
-from jaxpop.observations.dates import read_times
+from jaxpop.observations.dates import holds_clock, read_stamps, refuse_new_year
 from jaxpop.observations.labels import combine, read_label_columns
 from jaxpop.observations.loading import read_table
 from jaxpop.observations.numbers import is_number, read_numbers
@@ -116,7 +116,7 @@ def read_series(
 
 def _time_column(table: Table) -> Column:
     for name in _TIME_NAMES:
-        if table.matches(name):
+        if any(not holds_clock(table, column) for column in table.matches(name)):
             return table.column(name, "time")
     raise InputError(f"Name the column of times with --time. {table.headings()}")
 
@@ -137,7 +137,8 @@ def _numeric_columns(table: Table, taken: Sequence[Column]) -> dict[str, Column]
 def _elapsed(table: Table, column: Column, number: np.ndarray, roles: Roles) -> np.ndarray:
     if roles.start is not None:
         return Clock(table, roles, number).ages(column)
-    times = read_times(table, column)
+    times = read_stamps(table, column)
+    refuse_new_year(table, times)
     if not times.dated:
         table.reject(times.values < 0, column, "is before time 0", "Correct it, or give --start.")
         return times.values

@@ -2,7 +2,9 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -25,10 +27,13 @@ from jaxpop.support.errors import InputError
 
 TOTAL = re.compile(
     r"(?:(?:.{1,30} |sub-?)?total(?:s|e|es)?(?: .{1,30})?|sum|suma|soma|somme|summe|gesamt|totaal"
-    r"|mean|average|median|итого|всего|合計|合计|总计) ?:?",
+    r"|(?:mean|average|median)(?: ?[(±+].{1,20}| (?:day|time|age)s?)?|avg\.?|std?\.? ?dev\.?"
+    r"|promedio|moyenne|mittelwert|gemiddelde|итого|всего|合計|合计|总计) ?:?",
     re.IGNORECASE,
 )
 _NOTE = re.compile(r"[#*†]|(?:notes?|source|comments?|generated|exported|printed)\b", re.IGNORECASE)
+# Too short to tell from a label, except right below a row of totals.
+_STATISTIC = re.compile(r"(?:s\.?d\.?|s\.?e\.?m?|n|min|max|var|cv|count|m[eé]dia|%.*) ?[:=]?", re.I)
 _FEW = 2000
 
 
@@ -94,6 +99,20 @@ def _notes_below(table: Table) -> np.ndarray:
                 break
             notes[position:] = True
     return notes
+
+
+def fill_down(table: Table) -> Table:
+    """Give each empty cell of the `fill_down` columns the nearest value above it."""
+    for name in table.options.fill_down:
+        column = table.column(name, "fill_down")
+        codes, values = table.distinct(column)
+        gaps = np.array([value in ("", '"', "〃") for value in values])[codes]
+        source = np.arange(len(column.raw))
+        source[table.index] = np.maximum.accumulate(np.where(gaps, table.index[0], table.index))
+        filled = replace(column, raw=column.raw[source])
+        table = replace(table, columns=[filled if c is column else c for c in table.columns])
+        table.log.note(f"Empty cells in {quote(column.name)} take the value above them.")
+    return table
 
 
 def _holds(table: Table, column: Column, wanted: str, option: str) -> np.ndarray:
@@ -178,6 +197,7 @@ def _reject_named_totals(table: Table) -> None:
         # A word in a column of notes, or a treatment on many rows, is not a summary.
         if fold(column.name).startswith(("note", "comment", "remark")) or totals.mean() > 0.5:
             continue
+        totals = _with_statistics(table, column, _without_treatments(table, column, totals))
         table.reject(
             totals,
             column,
@@ -186,20 +206,55 @@ def _reject_named_totals(table: Table) -> None:
         )
 
 
+def _without_treatments(table: Table, column: Column, totals: np.ndarray) -> np.ndarray:
+    """A phrase such as "total darkness" on three rows or more is a label."""
+    rows = np.flatnonzero(totals)
+    texts = [fold(cell) for cell in column.at(table.index[rows])]
+    uses = Counter(texts)
+    totals = totals.copy()
+    totals[rows] = [uses[text] < 3 or not re.match(r"total [^\W\d]{4}", text) for text in texts]
+    return totals
+
+
+def _with_statistics(table: Table, column: Column, totals: np.ndarray) -> np.ndarray:
+    """Add the rows such as SD and n that follow a row of totals."""
+    totals = totals.copy()
+    for first in np.flatnonzero(totals[:-1] & ~totals[1:])[:_FEW] + 1:
+        cells = list(map(as_text, column.at(table.index[first : first + 8])))
+        for offset, text in enumerate(cells):
+            if not (TOTAL.fullmatch(text) or _STATISTIC.fullmatch(text)) or cells.count(text) > 1:
+                break
+            totals[first + offset] = True
+    return totals
+
+
+def _summarises(number: float, above: np.ndarray) -> str | None:
+    """Whether a number is the "total" of those above, or their "mean" and unlike them."""
+    above = above[~np.isnan(above)]
+    if (above > 0).sum() <= 2:
+        return None
+    if math.isclose(above.sum(), number):
+        return "total"
+    is_mean = number % 1 and (above % 1 == 0).all() and abs(above.mean() - number) <= 0.05
+    return "mean" if is_mean else None
+
+
 def _reject_unnamed_total(table: Table) -> None:
-    """Reject a last row that lacks a cell which all others have, and that sums a column."""
+    """Reject a last row that sums or averages a column, and is unlike the other rows."""
     if not 3 < len(table) <= 100_000:
         return
     last = [(column, column.at(table.index[-1:])[0]) for column in table.columns]
     gaps = (column for column, cell in last if cell == "")
-    if not any("" not in column.at(table.index[:-1]) for column in gaps):
+    apart = table.rows[-1] - table.rows[-2] > max(np.diff(table.rows[:-1]).max(), 1)
+    apart = apart or any("" not in column.at(table.index[:-1]) for column in gaps)
+    if not apart and len(table.columns) > 1:
         return
     for column, cell in last:
         if is_number(cell):
-            above = np.array([readings(value)[0] for value in column.at(table.index[:-1])])
-            if (above > 0).sum() > 2 and math.isclose(np.nansum(above), readings(cell)[0]):
+            above = np.array([np.fmin(*readings(value)) for value in column.at(table.index[:-1])])
+            if what := _summarises(np.fmin(*readings(cell)), above):
                 mask = np.arange(len(table)) == len(table) - 1
-                table.reject(mask, column, "is the total of the rows above", "Delete the row.")
+                table.reject(mask, column, f"is the {what} of the rows above", "Delete the row.")
 
 
 def reject_strays(table: Table, header_width: int) -> None:

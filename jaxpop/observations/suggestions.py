@@ -6,16 +6,16 @@ from itertools import pairwise
 from typing import Any
 
 from jaxpop.observations.calendar_text import parse_date
+from jaxpop.observations.doubts import VIAL, identifier
 from jaxpop.observations.fates import WORDS
 from jaxpop.observations.numbers import is_number, readings
-from jaxpop.observations.plain_names import given_names, reference
+from jaxpop.observations.plain_names import free_columns, reference
 from jaxpop.observations.roles import Roles
 from jaxpop.observations.table import Cell, Column, Table, fold, squeeze
 from jaxpop.observations.wide import check_columns
 
 _EMERGENCE = r"(?!.*(death|died|dead|surviv|subadult|rate)).*(pupa|emerg|eclos|adult)"
 _TREATMENT = r"temp|.*treat|food|diet|strain|genus|species|dose|density|photoperiod|group"
-_VIAL = r"(rep|replicate|vial|cohort|batch|tray|cup|cage|jar|dish)(id|no|number)?$"
 
 
 def _is_time(cell: Cell) -> bool:
@@ -27,8 +27,7 @@ class _Candidates:
 
     def __init__(self, table: Table, roles: Roles) -> None:
         self.table = table
-        taken = {column for name in given_names(roles) for column in table.matches(name)}
-        self.free = [column for column in table.columns if column not in taken]
+        self.free = free_columns(table, roles)
 
     def values(self, column: Column) -> list[Cell]:
         values = self.table.distinct(column)[1][:2000]
@@ -61,9 +60,11 @@ def suggest_layout(table: Table, roles: Roles) -> dict[str, Any]:
         if count:
             found |= {"count": count, "cumulative": _seldom_falls(table, count) or None}
             found["died"] = columns.take(r".*(death|died|dead)", is_number)
-    elif not time and len(check_columns(table, roles)) > 2:
+    elif time:
+        found["count"] = columns.take(r"(n|number|freq|frequency)$", is_number)
+    elif len(check_columns(table, roles)) > 2:
         found["wide"] = True
-    elif not time:
+    else:
         found["emerged"] = columns.take(_EMERGENCE)
         if not found["fate"] and not roles.fate:
             found["died"] = columns.take(r".*(death|died|dead)")
@@ -71,10 +72,18 @@ def suggest_layout(table: Table, roles: Roles) -> dict[str, Any]:
     if not time and not found.get("wide") and (found["fate"] or not found.get("emerged")):
         time = columns.take(r".*(day|date|time|end)|age")
     if found.get("count") or found.get("wide"):
-        found["cohort"] = columns.take(_VIAL, lambda _: True)
+        found["cohort"] = columns.take(VIAL, lambda _: True)
         found["initial"] = columns.take(r"initial|n0?$|nstart|start|larva|eggs?$", is_number)
     found["time"] = time
     return {role: name for role, name in found.items() if name and not getattr(roles, role)}
+
+
+def suggest_individual(table: Table, roles: Roles) -> dict[str, Any]:
+    """The column that names each insect, if insects have a row at each check."""
+    if roles.fate is None or roles.time is None or roles.count or roles.individual:
+        return {}
+    column = identifier(table, free_columns(table, roles))
+    return {"individual": reference(table, column)} if column else {}
 
 
 def suggest_groups(table: Table, roles: Roles) -> list[str]:

@@ -32,6 +32,8 @@ NO_VALUE = NO_LABEL | {
     *("none", "nil", "missing", "unknown", "(blank)", "(null)", "no data", "#n/d", "s/d", "k.a."),
     *("nd", "n.d.", "n/d", "-", "--", "---", "–", "—", "−", ".", "..", "...", "?"),
 }
+UNCALCULATED = "=formula with no saved value: open and save the file"
+FAILED_FORMULA = re.compile(rf"#[¡¿]?[A-ZÁ-Ú/0]{{3,12}}[!?]|Err:\d{{3}}|{UNCALCULATED}")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad"))
 _LISTED = 10
 
@@ -106,6 +108,7 @@ class Column:
         position: Its place in the sheet, from 1.
         levels: Its cell in each header row.
         origins: For a column gathered from several, the header above each cell.
+        copied: Which cells only repeat the one above, with which they are merged.
     """
 
     name: str
@@ -113,6 +116,7 @@ class Column:
     position: int = 0
     levels: tuple[Cell, ...] = ()
     origins: np.ndarray | None = None
+    copied: np.ndarray | None = None
 
     @cached_property
     def coded(self) -> tuple[np.ndarray, list[Cell]]:
@@ -215,6 +219,7 @@ class Table:
         """The one column that `name`, the value of the keyword `option`, stands for."""
         found = self.matches(name)
         if len(found) == 1:
+            self._check_is_heading(found[0], name)
             return found[0]
         if found:
             places = listing([f"'#{column.position}'" for column in found])
@@ -227,6 +232,20 @@ class Table:
         raise InputError(
             f"{self.source} has no column {quote(name)} for {flag(option)}.{hint} {self.headings()}"
         )
+
+    def _check_is_heading(self, column: Column, name: str) -> None:
+        """A column picked by position may show that the first row of data passed for a header."""
+        row = self.details.get("header_row")
+        guessed = row is not None and self.options.header_row is None
+        if (
+            guessed
+            and name == f"#{column.position}"
+            and re.fullmatch(r"\d[\d.,/: -]*", column.name)
+        ):
+            raise InputError(
+                f"Row {row} of {self.source} was taken for the header, but {quote(column.name)} "
+                f"looks like data. Add a row that names the columns, or give --header-row {row}."
+            )
 
     def headings(self) -> str:
         """A sentence that lists the columns, for a message about one that was not found."""

@@ -8,7 +8,13 @@ import numpy as np
 import pandas as pd
 
 from jaxpop.observations.calendar_text import DAY, parse_clock, parse_date
-from jaxpop.observations.dates import read_time_option, read_times
+from jaxpop.observations.dates import (
+    CLOCK_NAMES,
+    holds_clock,
+    read_time_option,
+    read_times,
+    refuse_new_year,
+)
 from jaxpop.observations.numbers import is_number, read_numbers
 from jaxpop.observations.roles import flag
 from jaxpop.observations.table import Cell, Column, Table, listing, quote, squeeze
@@ -65,10 +71,6 @@ def _mostly(table: Table, column: Column, test: Callable[[Cell], Any]) -> bool:
     return sum(bool(test(cell)) for cell in cells) > len(cells) / 2
 
 
-def _is_clock(cell: Cell) -> bool:
-    return parse_clock(cell) is not None
-
-
 def time_columns(table: Table, given: Sequence[str]) -> list[Column]:
     """The columns that together hold each reading's time."""
     if given:
@@ -77,10 +79,7 @@ def time_columns(table: Table, given: Sequence[str]) -> list[Column]:
         clocks = [
             column
             for column in table.columns
-            if column is not dates
-            and squeeze(column.name).startswith(
-                ("time", "hour", "hr", "hora", "heure", "uhr", "zeit")
-            )
+            if column is not dates and re.match(CLOCK_NAMES, squeeze(column.name))
         ]
         return [dates, *clocks[:1]]
     parts = [[c for c in table.columns if squeeze(c.name) in names] for names in _CALENDAR]
@@ -93,7 +92,7 @@ def time_columns(table: Table, given: Sequence[str]) -> list[Column]:
 
 def _clock_seconds(table: Table, column: Column) -> np.ndarray:
     """Times of day, written as such or as whole hours."""
-    if _mostly(table, column, _is_clock):
+    if holds_clock(table, column):
         codes, values = table.distinct(column)
         seconds = np.array(list(map(parse_clock, values)), dtype=float)[codes]
     else:
@@ -129,6 +128,7 @@ def read_moments(table: Table, columns: Sequence[Column], start: str | float | N
     if len(columns) > 5:
         raise InputError("--time takes at most a year, a month, a day, an hour and a minute.")
     times = read_times(table, columns[0])
+    refuse_new_year(table, times)
     if not times.dated and len(columns) > 1:
         return _calendar_seconds(table, columns)
     table.reject(
@@ -167,6 +167,11 @@ def read_celsius(table: Table, column: Column, unit: str | None) -> np.ndarray:
         f"is not a plausible temperature in {'K' if letter == 'K' else '°' + letter}",
         "Give --unit F or K, or name it with --missing if it stands for no reading.",
     )
+    if unit is None and (celsius > 45).sum() > np.isfinite(celsius).sum() / 2:
+        raise InputError(
+            f"Most temperatures in column {quote(column.name)} of {table.source} are above 45, "
+            "as if they were not in °C. Give --unit F, K or C."
+        )
     table.log.note(
         f"Temperatures in {quote(column.name)} are read as {'°' * (letter != 'K')}{letter}."
     )

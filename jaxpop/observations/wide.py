@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxpop.observations import limits
 from jaxpop.observations.calendar_text import parse_date
 from jaxpop.observations.fates import vocabulary
 from jaxpop.observations.numbers import is_number
@@ -16,6 +17,7 @@ from jaxpop.support.errors import InputError
 
 _NUMBERED = re.compile(r"([^\d]{0,20}?)[ _.:-]*(\d+(?:[.,]\d+)?)[ _.:-]*([^\d]{0,20})")
 _NOT_TIMES = {"stage", "instar", "l", "rep", "replicate", "vial", "tray", "cup", "cage"}
+_SEX = r"(^| )(f|m|♀|♂|females?|males?)$"
 _UNITS = {"", "d", "day", "days", "h", "hr", "hours", "min", "dd", "wk", "weeks"}
 
 
@@ -34,7 +36,8 @@ def _time_in(cell: Cell) -> tuple[str, Cell, str] | None:
 
 def check_columns(table: Table, roles: Roles) -> dict[Column, tuple[Cell, list[str]]]:
     """The columns headed by a time, each with that time and the other words of its heading."""
-    named = (*roles.by, *roles.cohort, *roles.conditions, roles.fate, roles.start, roles.initial)
+    single = (roles.fate, roles.start, roles.initial, roles.until, roles.individual)
+    named = (*roles.by, *roles.cohort, *roles.conditions, *single)
     taken = {c for name in named if isinstance(name, str) for c in table.matches(name)}
     words = vocabulary(roles.fate_words)
     free = [column for column in table.columns if column not in taken]
@@ -81,13 +84,17 @@ def _check_headings(table: Table, found: dict[Column, tuple[Cell, list[str]]]) -
             )
 
 
-def _fates(table: Table, roles: Roles, headings: list[list[str]]) -> list[str] | None:
+def _fates(
+    table: Table, roles: Roles, found: dict[Column, tuple[Cell, list[str]]]
+) -> list[str] | None:
     """The fate named in each heading, if any names one."""
     words = vocabulary(roles.fate_words)
+    headings = [texts for _, texts in found.values()]
     fates = [next((text for text in texts if fold(text) in words), None) for texts in headings]
     if not any(fates):
         kinds = list(dict.fromkeys(" ".join(texts) for texts in headings))
-        if len(kinds) > 1:
+        share_checks = len({time for time, _ in found.values()}) < len(found)
+        if share_checks and not all(re.search(_SEX, fold(kind)) for kind in kinds):
             table.log.warn(
                 f"The columns headed {listing(list(map(quote, kinds)))} all count as emergences. "
                 "If they are other fates, say which with --fate-words."
@@ -102,42 +109,61 @@ def _fates(table: Table, roles: Roles, headings: list[list[str]]) -> list[str] |
     return [fate or " ".join(texts) for fate, texts in zip(fates, headings, strict=True)]
 
 
+def _holds_fates(table: Table, roles: Roles, checks: list[Column]) -> bool:
+    """Whether the cells say how each insect was found, and not how many were."""
+    if roles.fate is not None:
+        return False
+    cells = [cell for column in checks[:500] for cell in column.at(table.index[:50])]
+    filled = [cell for cell, empty in zip(cells, table.empty(cells), strict=True) if not empty]
+    words = vocabulary(roles.fate_words)
+    return sum(not is_number(cell) or fold(cell) in words for cell in filled) > len(filled) / 2
+
+
 def gather(table: Table, roles: Roles) -> tuple[Table, Roles]:
     """The table with a row for each check, and the roles that read it."""
     found = check_columns(table, roles)
     _check_headings(table, found)
     checks, size = list(found), len(table)
+    limits.check(size * len(checks), limits.ROWS, "The table has {} checks", "Split it.")
+    worded = _holds_fates(table, roles, checks)
     table.log.note(
         f"{len(checks)} columns, from {quote(checks[0].name)} to {quote(checks[-1].name)}, each "
-        "hold the counts of one check."
+        f"hold the {'fates' if worded else 'counts'} of one check."
     )
     columns = [
-        replace(column, raw=column.raw[np.tile(table.index, len(checks))])
+        replace(column, raw=column.raw[np.tile(table.index, len(checks))], copied=None)
         for column in table.columns
         if column not in found
     ]
     origins = np.repeat(np.array([column.name for column in checks], dtype=object), size)
 
-    def add(name: str, cells: np.ndarray) -> str:
+    def add(name: str, cells: np.ndarray, copied: np.ndarray | None = None) -> str:
         while any(fold(column.name) == name for column in columns):
             name += "'"
-        columns.append(Column(name, cells, origins=origins))
+        columns.append(Column(name, cells, origins=origins, copied=copied))
         return name
 
     def repeated(cells: list[Cell] | list[str]) -> np.ndarray:
         return np.repeat(np.array(cells, dtype=object), size)
 
-    counts = np.concatenate([np.asarray(c.raw[table.index], dtype=object) for c in checks])
+    cells = np.concatenate([np.asarray(c.raw[table.index], dtype=object) for c in checks])
+    copied = np.concatenate(
+        [np.zeros(size, bool) if c.copied is None else c.copied[table.index] for c in checks]
+    )
     changes: dict[str, object] = {
         "time": add("check", repeated([clean(time) for time, _ in found.values()])),
-        "count": add("count", counts),
+        "fate" if worded else "count": add("fate" if worded else "count", cells, copied),
     }
     rows = np.tile(table.rows, len(checks))
-    if not roles.cohort and roles.fate is None:
-        table.log.note("Each row is a cohort.")
-        changes["cohort"] = add("row", rows)
-    if roles.fate is None and (fates := _fates(table, roles, [t for _, t in found.values()])):
-        changes["fate"] = add("heading", repeated(fates))
+    if worded:
+        table.log.note("Each row is an insect.")
+        changes["individual"] = add("row", rows)
+    elif roles.fate is None:
+        if not roles.cohort:
+            table.log.note("Each row is a cohort.")
+            changes["cohort"] = add("row", rows)
+        if fates := _fates(table, roles, found):
+            changes["fate"] = add("heading", repeated(fates))
     bad = np.tile(table.bad, len(checks))
     long = replace(table, columns=columns, index=np.arange(len(rows)), rows=rows, bad=bad)
     return long, replace(roles, **changes)  # type: ignore[arg-type]

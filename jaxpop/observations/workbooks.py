@@ -1,27 +1,34 @@
 """Sheets of xlsx, xls and ods workbooks."""
 
 import io
-import re
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
-from xml.parsers import expat
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxpop.observations import limits
 from jaxpop.observations.grid import Grid
+from jaxpop.observations.sheet_marks import Marks, check_xlsx_sheet, ods_marks, xlsx_marks
 from jaxpop.observations.table import clean, fold, listing, quote, squeeze
 from jaxpop.support.errors import InputError
 
 ZIP, COMPOUND = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_FILLED_CELL = re.compile(
-    rb'<(?:\w+:)?c\s[^<>]*?\br=["\']([A-Za-z]{1,7})(\d{1,12})["\'][^<>]*(?<!/)>'
-)
-_ERROR_CELL = re.compile(
-    rb'<c r="([A-Z]{1,3})(\d{1,7})"[^<>]* t="e"[^<>]*>(?:<f[^<>]*>(?:[^<>]*</f>)?)?<v>([^<>]*)<'
-)
+
+
+class _Sheet(NamedTuple):
+    rows: list[list[Any]]
+    corner: tuple[int, int]  # the row and column of the first cell, from 0
+    merged: list[tuple[int, int, int, int]]
+
+
+class _Book(NamedTuple):
+    kind: str
+    names: list[str]
+    visible: list[str]
+    load: Callable[[str, int | None], _Sheet]  # by name, with at most so many rows
+    marks: Callable[[str], Marks]
 
 
 @contextmanager
@@ -37,92 +44,76 @@ def _refusing_damage(source: str) -> Iterator[None]:
         ) from None
 
 
-def _column_number(letters: bytes) -> int:
-    number = 0
-    for letter in letters.upper():
-        number = number * 26 + letter - ord("A") + 1
-    return number
+def _open_archive(data: bytes, source: str) -> _Book:
+    """Open xlsx or ods, but not what would fill the memory: calamine lays a sheet out in full."""
+    from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
-
-def _chunks(archive: zipfile.ZipFile, name: str) -> Iterator[bytes]:
-    """A member in overlapping pieces, so that no cell's tag is lost at a seam."""
-    with archive.open(name) as member:
-        tail = b""
-        while chunk := member.read(1 << 22):
-            yield tail + chunk
-            tail = chunk[-1000:]
-
-
-def _check_xlsx_sheet(archive: zipfile.ZipFile, name: str) -> None:
-    rows = columns = 0
-    for chunk in _chunks(archive, name):
-        if cells := _FILLED_CELL.findall(chunk):
-            letters, digits = map(set, zip(*cells, strict=True))
-            columns = max(columns, *map(_column_number, letters))
-            rows = max(rows, *map(int, digits))
-            limits.check_shape(rows, columns, limits.SHEET_CELLS)
-
-
-class _OdsExtent:
-    """Follows the repeat counts of an ods file, by which a few bytes can ask for any size."""
-
-    def __init__(self) -> None:
-        self.row = self.column = self.width = self.height = self.earlier = 0
-
-    def start(self, tag: str, attributes: dict[str, str]) -> None:
-        if tag == "table:table":
-            self.earlier += self.width * self.height
-            self.row = self.width = self.height = 0
-        elif tag == "table:table-row":
-            self.row += int(attributes.get("table:number-rows-repeated", 1))
-            self.column = 0
-        elif tag in ("table:table-cell", "table:covered-table-cell"):
-            self.column += int(attributes.get("table:number-columns-repeated", 1))
-            if any(key.startswith("office:") or key == "table:formula" for key in attributes):
-                self.width, self.height = max(self.width, self.column), self.row
-                limits.check_shape(self.row, self.width, limits.SHEET_CELLS - self.earlier)
-
-
-def _check_archive(data: bytes, source: str) -> str:
-    """Refuse what would not fit in memory, since calamine lays a sheet out in full."""
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        limits.check(
-            sum(member.file_size for member in archive.infolist()),
-            limits.UNPACKED_BYTES,
-            "The workbook unpacks to {} bytes",
-            "Save the sheet as CSV.",
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    limits.check(
+        sum(member.file_size for member in archive.infolist()),
+        limits.UNPACKED_BYTES,
+        "The workbook unpacks to {} bytes",
+        "Save the sheet as CSV.",
+    )
+    members = archive.namelist()
+    if "xl/workbook.xml" in members:
+        kind, by_name = "xlsx", {}
+        for member in members:
+            if member.lower().endswith(".xml"):
+                check_xlsx_sheet(archive, member)
+    elif "content.xml" in members:
+        kind, by_name = "ods", ods_marks(archive)
+    else:
+        raise InputError(
+            f"{source} is an archive, but not an xlsx or ods workbook. Unpack it, or save it as "
+            "xlsx or CSV."
         )
-        names = archive.namelist()
-        if "content.xml" in names:
-            parser = expat.ParserCreate()
-            parser.StartElementHandler = _OdsExtent().start
-            with archive.open("content.xml") as member:
-                parser.ParseFile(member)
-            return "ods"
-        if not any(name.lower().startswith("xl") for name in names):
-            raise InputError(f"{source} is an archive, not a workbook. Unpack it first.")
-        for name in names:
-            if name.lower().endswith(".xml"):
-                _check_xlsx_sheet(archive, name)
-    return "xlsx"
+    workbook = CalamineWorkbook.from_filelike(io.BytesIO(data))
+    names = workbook.sheet_names
+
+    def load(name: str, most: int | None) -> _Sheet:
+        sheet = workbook.get_sheet_by_name(name)
+        merged = [(*first, *last) for first, last in sheet.merged_cell_ranges or ()]
+        return _Sheet(sheet.to_python(nrows=most), sheet.start or (0, 0), merged)
+
+    def marks(name: str) -> Marks:
+        return by_name[name] if kind == "ods" else xlsx_marks(archive, names.index(name))
+
+    visible = [
+        entry.name
+        for entry in workbook.sheets_metadata
+        if entry.visible == SheetVisibleEnum.Visible and entry.typ == SheetTypeEnum.WorkSheet
+    ]
+    return _Book(kind, names, visible, load, marks)
 
 
-def _error_cells(data: bytes, sheet: int) -> Iterator[tuple[int, int, str]]:
-    """Row, column and text of cells such as #REF!, which calamine hands over as empty."""
-    from xml.etree import ElementTree
+def _open_xls(data: bytes) -> _Book:
+    """Open xls with xlrd: calamine takes #REF! for an empty cell, and can abort on damage."""
+    import xlrd
 
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        if "xl/workbook.xml" not in archive.namelist():
-            return
-        entry = ElementTree.fromstring(archive.read("xl/workbook.xml")).findall(".//{*}sheet")[
-            sheet
-        ]
-        link = next(value for key, value in entry.items() if key.endswith("}id"))
-        links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
-        target = next(item.attrib["Target"] for item in links if item.get("Id") == link)
-        for chunk in _chunks(archive, target[1:] if target[0] == "/" else f"xl/{target}"):
-            for letters, digits, text in _ERROR_CELL.findall(chunk) if b't="e"' in chunk else ():
-                yield int(digits) - 1, _column_number(letters) - 1, text.decode()
+    book = xlrd.open_workbook(file_contents=data, formatting_info=True, logfile=io.StringIO())
+
+    def value(cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_DATE and 0 <= cell.value < 2e6:
+            moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
+            is_duration = "[h" in book.format_map[book.xf_list[cell.xf_index].format_key].format_str
+            return cell.value if is_duration else moment.time() if cell.value < 1 else moment
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code.get(cell.value, "#VALUE!")
+        return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
+
+    def load(name: str, most: int | None) -> _Sheet:
+        sheet = book.sheet_by_name(name)
+        rows = [list(map(value, sheet.row(row))) for row in range(sheet.nrows)[:most]]
+        merged = [(r0, c0, r1 - 1, c1 - 1) for r0, r1, c0, c1 in sheet.merged_cells]
+        return _Sheet(rows, (0, 0), merged)
+
+    def marks(name: str) -> Marks:
+        rows = book.sheet_by_name(name).rowinfo_map
+        return Marks(hidden=[row + 1 for row in sorted(rows) if rows[row].hidden])
+
+    visible = [sheet.name for sheet in book.sheets() if not sheet.visibility]
+    return _Book("xls", book.sheet_names(), visible, load, marks)
 
 
 def _named_sheet(names: Sequence[str], wanted: str, source: str) -> str:
@@ -137,17 +128,14 @@ def _named_sheet(names: Sequence[str], wanted: str, source: str) -> str:
     )
 
 
-def _only_sheet(workbook: Any, expected: Sequence[str], source: str) -> str:
+def _only_sheet(book: _Book, expected: Sequence[str], source: str) -> str:
     """The one visible sheet that has cells, or failing that the one with the expected columns."""
-    from python_calamine import SheetTypeEnum, SheetVisibleEnum
-
     wanted, scores = set(map(squeeze, expected)) - {""}, {}
-    for entry in workbook.sheets_metadata:
-        if entry.visible == SheetVisibleEnum.Visible and entry.typ == SheetTypeEnum.WorkSheet:
-            head = workbook.get_sheet_by_name(entry.name).to_python(nrows=50)
-            if any(clean(cell) != "" for row in head for cell in row):
-                texts = ({squeeze(cell) for cell in row if isinstance(cell, str)} for row in head)
-                scores[entry.name] = max(len(wanted & row) for row in texts)
+    for name in book.visible:
+        head = book.load(name, 50).rows
+        if any(clean(cell) != "" for row in head for cell in row):
+            texts = ({squeeze(cell) for cell in row if isinstance(cell, str)} for row in head)
+            scores[name] = max(len(wanted & row) for row in texts)
     if not scores:
         raise InputError(f"{source} is empty. It needs a header row and rows of data.")
     likely = [name for name, score in scores.items() if score > max(scores.values()) / 2]
@@ -159,36 +147,52 @@ def _only_sheet(workbook: Any, expected: Sequence[str], source: str) -> str:
     return next(iter(likely or scores))
 
 
+def _cells(sheet: _Sheet, marks: Marks) -> np.ndarray:
+    cells = np.array(sheet.rows or [[]], dtype=object)
+    top, left = sheet.corner
+    places = {(r - 1 - top, c - 1 - left): text for (r, c), text in marks.cells.items()}
+    places = {place: text for place, text in places.items() if min(place) >= 0}
+    if places:  # formulas without a value can lie beyond every cell that has one
+        height, width = np.maximum(np.max(list(places), axis=0) + 1, cells.shape).tolist()
+        limits.check_shape(height, width, limits.SHEET_CELLS)
+        padding = ((0, height - cells.shape[0]), (0, width - cells.shape[1]))
+        cells = np.pad(cells, padding, constant_values="")
+    for place, text in places.items():
+        cells[place] = text
+    return cells
+
+
 def read_workbook(data: bytes, sheet: str | None, expected: Sequence[str], source: str) -> Grid:
     """Load one sheet. Without `sheet`, the `expected` column names help to choose it."""
-    from python_calamine import CalamineWorkbook
-
     with _refusing_damage(source):
-        kind = _check_archive(data, source) if data.startswith(ZIP) else "xls"
-        workbook = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        names = workbook.sheet_names
-        if sheet is None and len(names) > 1:
-            name = _only_sheet(workbook, expected, source)
+        book = _open_archive(data, source) if data.startswith(ZIP) else _open_xls(data)
+        if sheet is None and len(book.names) > 1:
+            name = _only_sheet(book, expected, source)
         else:
-            name = _named_sheet(names, sheet or "1", source)
-        loaded = workbook.get_sheet_by_name(name)
-        top, left = loaded.start or (0, 0)
-        cells = np.array(loaded.to_python() or [[]], dtype=object)
-        merged = [
-            (r0 - top, c0 - left, r1 - top, c1 - left)
-            for (r0, c0), (r1, c1) in loaded.merged_cell_ranges or ()
-            if 0 <= r0 - top < cells.shape[0] and 0 <= c0 - left < cells.shape[1]
-        ]
-        for row, column, text in _error_cells(data, names.index(name)) if kind == "xlsx" else ():
-            cells[row - top, column - left] = text
+            name = _named_sheet(book.names, sheet or "1", source)
+        loaded, marks = book.load(name, None), book.marks(name)
+        cells, (top, left) = _cells(loaded, marks), loaded.corner
+    merged = [
+        (r0 - top, c0 - left, r1 - top, c1 - left)
+        for r0, c0, r1, c1 in loaded.merged or marks.merged
+        if 0 <= r0 - top < cells.shape[0] and 0 <= c0 - left < cells.shape[1]
+    ]
     for r0, c0, r1, c1 in merged:
         if c0 == c1:  # a label merged down its rows holds for each of them
             cells[r0 : r1 + 1, c0] = cells[r0, c0]
+    warnings = []
+    hidden = [row for row in marks.hidden if top < row <= top + len(cells)]
+    if hidden := [row for row in hidden if any(cell != "" for cell in cells[row - 1 - top])]:
+        warnings.append(
+            f"Hidden rows are read like the others: {listing(hidden)}. To leave them out, delete "
+            "them or use --keep or --drop."
+        )
     return Grid(
         list(cells.T),
-        {"format": kind, "sheet": name, "sheets": list(names)},
+        {"format": book.kind, "sheet": name, "sheets": list(book.names)},
         top=top,
         left=left,
         merged=merged,
-        reading=[f"{source} is an {kind} workbook; read its sheet {quote(name)}."],
+        reading=[f"{source} is an {book.kind} workbook; read its sheet {quote(name)}."],
+        warnings=warnings,
     )

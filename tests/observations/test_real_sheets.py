@@ -4,11 +4,14 @@ import json
 import shlex
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.stats import gamma
 
 import jaxpop as jp
 from jaxpop.observations.cells import Outcome
+from jaxpop.observations.series import read_series
+from jaxpop.observations.weather import read_weather
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpop.JaxpopWarning")
 
@@ -58,3 +61,51 @@ def test_reference_fits_have_their_size_and_likelihood(shared, case):
         assert cells["count"].sum() == fit["n"]
         assert log_likelihood(cells, fit) == pytest.approx(fit["log_likelihood"], abs=1e-3)
     assert set(read.cells["outcome"]) <= set(Outcome)
+
+
+def test_the_raw_sierrensis_sheet_agrees_with_its_authors_cleaned_one(shared):
+    folder = shared / "data/aedes-sierrensis-couper"
+    raw = folder / "LifeHistoryData_PreProcessing.csv"
+    roles = {"start": "Date.Started", "emerged": "Date.Pupation", "died": "Date.Larval.Death"}
+    with pytest.raises(jp.InputError, match="--skip-bad-rows"):
+        jp.read_observations(raw, **roles)
+    roles |= {"skip_bad_rows": True, "by": "SampleID", "label_case": "distinct"}
+
+    def by_insect(path):
+        read = jp.read_observations(path, **roles)
+        names = read.cohorts["SampleID"].to_numpy()[read.cells["cohort"]]
+        return read, set(zip(names, read.cells["outcome"], read.cells["hi"], strict=True))
+
+    read, found = by_insect(raw)
+    assert "is before the same insect's emergence" in set(read.left_out["problem"])
+    _, cleaned = by_insect(folder / "LifeHistoryTraitExp_Data.csv")
+    assert len(cleaned) > 1500
+    assert cleaned <= found
+
+
+def test_the_raw_sierrensis_sheet_has_deaths_without_a_year(shared):
+    path = shared / "data/aedes-sierrensis-couper/LifeHistoryData_PreProcessing.csv"
+    roles = {"start": "Date.Started", "emerged": "Date.Adult.Eclosion", "died": "Date.Pupal.Death"}
+    read = jp.read_observations(path, **roles, skip_bad_rows=True)
+    deaths = read.cells[read.cells["outcome"] == Outcome.DIED]
+    sheet = pd.read_csv(path).dropna(subset="Date.Pupal.Death")
+    died = pd.to_datetime(sheet["Date.Pupal.Death"] + "-2022", format="%d-%b-%Y", errors="coerce")
+    ages = (died - pd.to_datetime(sheet["Date.Started"], format="%m/%d/%y")).dt.days
+    ages = ages[sheet["Date.Adult.Eclosion"].isna()].dropna()
+    assert sorted(np.repeat(deaths["hi"], deaths["count"])) == sorted(ages)
+
+
+def test_the_outdoor_culex_files_with_their_opposite_date_orders(shared):
+    folder = shared / "data/culex-pipiens-semifield"
+    counts = pd.read_csv(folder / "data_vtemp.csv")
+    found = read_series(folder / "data_vtemp.csv", series="Batch")
+    days = pd.to_datetime(counts["Date"], format="%d/%m/%Y").groupby(counts["Batch"])
+    assert list(found.times[:, -1]) == list((days.max() - days.min()).dt.days)
+    assert np.nansum(found.counts) == counts.iloc[:, 2:].sum().sum()
+
+    hourly = pd.read_csv(folder / "pet2017_temp_hourly.csv")
+    weather = read_weather(folder / "pet2017_temp_hourly.csv")
+    times = pd.to_datetime(hourly["Time"], format="%m/%d/%Y %H:%M:%S")
+    np.testing.assert_array_equal(weather.edges[0][:-1], times)
+    np.testing.assert_allclose(weather.temperatures[0], hourly["Tmean"])
+    assert not weather.warnings

@@ -1,0 +1,192 @@
+"""Signs that a sheet which can be read does not mean what it was read as."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from jaxpop.observations.fates import WORDS, Fate
+from jaxpop.observations.numbers import is_number, readings
+from jaxpop.observations.roles import Roles
+from jaxpop.observations.table import (
+    NO_VALUE,
+    Column,
+    Table,
+    as_text,
+    fold,
+    quote,
+    squeeze,
+)
+from jaxpop.support.errors import InputError
+
+VIAL = r"(rep|replicate|vial|cohort|batch|tray|cup|cage|jar|dish)(id|no|number)?$"
+_INSECT = r"(sample|insect|individual|ind|indiv|larva|specimen|animal)?(id|no|nr|number|code)?"
+_COUNT = r"n|num|number|freq|frequency|total|n(o|um|umber)?(of)?(insects|individuals|larvae|pupae)"
+_FATE = r"status|state|event|outcome|result|cens|censor|survived|survival"
+_DEATHS = r"(?!.*adult).*(death|died|dead)"
+_SAMPLE = 500
+
+
+def _holds_counts(table: Table, column: Column) -> bool:
+    """Whether a column has whole numbers other than 1 that do not just number the rows."""
+    numbers = np.array([readings(cell)[0] for cell in column.at(table.index[:_SAMPLE])])
+    numbers = numbers[~np.isnan(numbers)]
+    steps = np.diff(numbers)
+    numbering = len(steps) > 1 and ((steps == 1).mean() > 0.7 or (steps > 0).all())
+    return bool((numbers % 1 == 0).all() and (numbers != 1).any() and not numbering)
+
+
+def check_unread_columns(table: Table, free: list[Column], roles: Roles, confirmed: bool) -> None:
+    """Object to a column without a role whose heading or words would change the meaning.
+
+    That is an error until the user has `confirmed` the layout by naming its columns.
+    """
+    only_times = not any((roles.fate, roles.count, roles.emerged, roles.died))
+    no_deaths = roles.fate is None and roles.died is None
+    for column in free:
+        name = squeeze(column.name)
+        fates = {WORDS.get(fold(cell)) for cell in column.at(table.index[:_SAMPLE])}
+        if no_deaths and fates & {Fate.DIED, Fate.CENSORED}:
+            advice = "Give it as --fate if it holds each row's fate"
+        elif only_times and (name in WORDS or re.fullmatch(_FATE, name)):
+            advice = "Give it as --count if it holds numbers of insects, or as --fate"
+        elif not roles.count and re.fullmatch(_COUNT, name) and _holds_counts(table, column):
+            advice = "Each row counts as one insect: give --count if the column says how many"
+        elif no_deaths and re.match(_DEATHS, name):
+            advice = "Give it as --died if it holds the deaths before emergence"
+        else:
+            continue
+        sentence = f"Column {quote(column.name)} of {table.source} is not read. {advice}"
+        if not confirmed:
+            raise InputError(f"{sentence}, or give --time to confirm that it does not matter.")
+        table.log.warn(f"{sentence}.")
+
+
+def _is_identifier(column: Column) -> bool:
+    return bool((name := squeeze(column.name)) and re.fullmatch(_INSECT, name))
+
+
+def identifier(table: Table, free: list[Column]) -> Column | None:
+    """The column without a role that is headed like a name of insects, or else comes first."""
+    return next(
+        filter(_is_identifier, free), table.columns[0] if table.columns[0] in free else None
+    )
+
+
+def check_identifiers(
+    table: Table, free: list[Column], cohort: np.ndarray, fate: np.ndarray, age: np.ndarray
+) -> None:
+    """Look for insects that have several rows, although each row counts as one."""
+    if (column := identifier(table, free)) is None:
+        return
+    named = _is_identifier(column)
+    if not named and (fate == Fate.CENSORED).mean() <= 0.25:
+        return
+    try:
+        codes = pd.factorize(column.raw[table.index])[0]
+    except (TypeError, UnicodeError):
+        return
+    insect = cohort * (codes.max() + 2) + codes + 1
+    again = pd.Series(insect).duplicated().to_numpy() & ~table.bad
+    if not again.any():
+        return
+    codes, values = table.distinct(column)
+    again &= ~table.empty(values)[codes]
+    rows = pd.DataFrame({"insect": insect, "age": age})
+    same_time = rows.duplicated().to_numpy() & again
+    followed = (fate == Fate.CENSORED) & (age < rows.groupby("insect")["age"].transform("max"))
+    on_checks = rows["age"].nunique() <= len(rows) / 2 or named
+    if followed.mean() > 0.25 and same_time.mean() < 0.05 and on_checks:
+        raise InputError(
+            f"In {table.source}, {table.cite(again, column)} comes again at a later check. "
+            f"Give --individual {quote(column.name)} if such rows are one insect, or "
+            f"--cohort {quote(column.name)} if each row is an insect of its own."
+        )
+    # Names that start anew in each vial repeat on most rows, and at other ages.
+    if named and again.any() and (again.mean() <= 0.2 or (same_time == again).all()):
+        table.log.warn(
+            f"On {table.cite(again, column)} repeats an earlier row's name "
+            f"({table.row_numbers(again)}). Each row counts as an insect; give --individual "
+            f"{quote(column.name)} if they are the same one."
+        )
+
+
+def warn_of_outliers(
+    table: Table, cohort: np.ndarray, event: np.ndarray, age: np.ndarray, column: Column
+) -> None:
+    """Point at the few ages far beyond the rest of their cohort: a wrong year, a code like 999."""
+    rows = np.flatnonzero(event)
+    by_cohort = pd.Series(age[rows]).groupby(cohort[rows])
+    usual, size = by_cohort.transform("median").to_numpy(), by_cohort.transform("size").to_numpy()
+    far = (age[rows] > 3 * usual) & (size >= 6)
+    tail = pd.DataFrame({"cohort": cohort[rows], "age": age[rows], "row": rows, "size": size})
+    near = tail[~far].groupby("cohort")["age"].max()
+    tail = tail[far].sort_values(["cohort", "age"])
+    previous = tail.groupby("cohort")["age"].shift().fillna(tail["cohort"].map(near))
+    beyond = tail[(tail["age"] > 4 * previous).groupby(tail["cohort"]).cummax()]
+    beyond = beyond[beyond.groupby("cohort")["age"].transform("size") <= beyond["size"] / 5]
+    if len(beyond):
+        mask = np.zeros(len(table), bool)
+        mask[beyond["row"]] = True
+        table.log.warn(
+            f"On {table.cite(mask, column)} gives an age of {age[mask][0]:g}, over four times the "
+            f"others of its cohort ({table.row_numbers(mask)}). Check it, or name it with "
+            "--missing if it stands for no event."
+        )
+
+
+def warn_of_spacing(table: Table, ages: np.ndarray, cohort: np.ndarray) -> None:
+    """Question the default interval of 1 where the ages do not look like checks 1 apart."""
+    ages, cohort = ages[:100_000], cohort[:100_000]
+    distinct = pd.DataFrame({"cohort": cohort, "age": ages}).drop_duplicates()
+    steps = distinct.sort_values("age").groupby("cohort")["age"].diff().dropna().to_numpy()
+    remedy = "Give --interval, the time between checks, or 0 for exact ages; 1 was assumed."
+    if len(ages) and (ages % 1 != 0).mean() > 0.25:
+        table.log.warn(f"Many ages are not whole numbers. {remedy}")
+    elif len(steps) and (steps % 1 == 0).all() and steps.max() < 2**53:
+        step = int(np.gcd.reduce(steps.astype(np.int64)))
+        # By chance, k ages share a step of s once in s^(k - 1) sheets.
+        if step > 1 and len(steps) > 1 and (len(ages) - cohort.max() - 1) * np.log10(step) > 3:
+            table.log.warn(f"The ages of emergence are all {step} apart. {remedy}")
+
+
+def warn_of_headings(table: Table, eventless: np.ndarray) -> None:
+    """Point at a line of text among the rows that would count as an insect with no event."""
+    rows = np.flatnonzero(eventless)[:5000]
+    if len(table.columns) < 2 or not len(rows):
+        return
+    cells = [column.at(table.index[rows]) for column in table.columns[:50]]
+    alone = np.sum([[cell != "" for cell in column] for column in cells], axis=0) == 1
+    for column, own in zip(table.columns, cells, strict=False):
+        others = [cell for cell in column.at(table.index[~eventless][:_SAMPLE]) if cell != ""]
+        numbered, spaced = all(map(is_number, others)), any(" " in as_text(c) for c in others)
+        odd = [
+            fold(cell) not in NO_VALUE
+            and not is_number(cell)
+            and (numbered or (" " in as_text(cell) and not spaced))
+            for cell in own
+        ]
+        mask = np.zeros(len(table), bool)
+        mask[rows[alone & np.array(odd)]] = True
+        if mask.any():
+            table.log.warn(
+                f"On {table.cite(mask, column)} stands alone, and counts as an insect with no "
+                f"event ({table.row_numbers(mask)}). If it is a title or a note, delete the row."
+            )
+
+
+def warn_of_pooled_vials(
+    table: Table, free: list[Column], cohort: np.ndarray, age: np.ndarray
+) -> None:
+    """Counts of vials that were checked on different days cannot be summed by the day."""
+    for column in free:
+        if re.match(VIAL, squeeze(column.name)):
+            rows = pd.DataFrame({"cohort": cohort, "age": age, "vial": table.distinct(column)[0]})
+            rows = rows[~table.bad & (age > 0)].drop_duplicates()
+            rows["check"] = rows.groupby("cohort")["age"].rank(method="dense")
+            vials = rows.groupby(["cohort", "vial"])["check"].agg(["max", "size"])
+            if (vials["max"] > vials["size"]).any():
+                table.log.warn(
+                    f"Rows with different {quote(column.name)} were checked at different times, "
+                    f"yet are read as one cohort. Give --cohort {quote(column.name)}."
+                )
