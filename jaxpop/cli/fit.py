@@ -7,7 +7,7 @@ import typer
 
 from jaxpop.cli import printing
 from jaxpop.cli.options import AsJson, Out, Overwrite, Sheet, given, option, reader_options
-from jaxpop.observations.roles import Roles
+from jaxpop.observations.stage_roles import StageRoles
 
 if TYPE_CHECKING:
     from jaxpop.inference.results import Fit
@@ -17,7 +17,7 @@ _MODEL = "The model"
 _SAMPLER = "With --method nuts"
 
 
-@reader_options(Roles)
+@reader_options(StageRoles)
 def fit(
     ctx: typer.Context,
     file: Sheet,

@@ -10,11 +10,13 @@ import typer
 from typer.core import TyperCommand
 
 from jaxpop.observations.roles import TableOptions, flag
+from jaxpop.observations.stage_roles import STAGE_KEYWORDS
 
 Command = TypeVar("Command", bound=Callable[..., None])
 
 OUTPUT = "Output"
 _ROLES = "What the columns mean"
+_STAGES = "Several life stages"
 _TABLE = "Which rows, and how the file is written"
 _SET_BY_COMMANDS = ("conditions", "start_dates")
 
@@ -61,13 +63,14 @@ def given(roles: Mapping[str, Any]) -> dict[str, Any]:
 
 def _parameter(field: dataclasses.Field) -> inspect.Parameter:
     """Values stay text here, because the reader checks them and words its own refusals."""
-    kind: Any = {False: bool, (): list[str] | None}.get(field.default, str | None)  # type: ignore[call-overload]
+    kind: Any = {False: bool, (): list[str] | None}.get(field.default, str | None)
     is_general = field.name in {each.name for each in dataclasses.fields(TableOptions)}
+    section = _STAGES if field.name in STAGE_KEYWORDS else _ROLES
     declaration = typer.Option(
         flag(field.name),
         metavar=field.metadata["metavar"] or None,
         help=field.metadata["help"] + (" Can be repeated." if field.default == () else ""),
-        rich_help_panel=_TABLE if is_general else _ROLES,
+        rich_help_panel=_TABLE if is_general else section,
     )
     return inspect.Parameter(
         field.name,

@@ -31,13 +31,17 @@ class Phase:
 
 @dataclass(frozen=True)
 class Candidate:
-    """One model of a ranking. `parameters` counts the free ones (effective ones, if penalised)."""
+    """One model of a ranking. `parameters` counts the free ones (effective ones, if penalised).
+
+    `stages` is its best E, or None where that lies at the limit of the search.
+    """
 
     model: str
     log_likelihood: float | None
     parameters: float
     aic: float | None
     converged: bool
+    stages: float | None = None
 
 
 @dataclass(frozen=True)
@@ -104,6 +108,25 @@ class FittedCascade:
 
 
 @dataclass(frozen=True)
+class LifeStages:
+    """What a fit of named phases rests on.
+
+    Attributes:
+        layout: Each insect's `milestones`, field `samples`, or repeated counts of `cohorts`.
+        is_approximate: Whether the likelihood is a composite one, with widened intervals.
+        finished: How many insects are known to have finished each phase.
+        last_stage: In a table of stages, the one that follows the last phase.
+        bands: At the check's times, the running total at each milestone, or each stage's share.
+    """
+
+    layout: Literal["milestones", "samples", "cohorts"]
+    is_approximate: bool
+    finished: list[int]
+    last_stage: str | None = None
+    bands: list[Band] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
 class GroupFit:
     """The fit of one group.
 
@@ -137,6 +160,7 @@ class GroupFit:
     check: Check | None = None
     occupancy: Occupancy | None = None
     diagnostics: Diagnostics | None = None
+    life_stages: LifeStages | None = None
 
 
 @dataclass(frozen=True)
@@ -180,7 +204,7 @@ class Fit:
         """A row for each group: its labels, counts, estimates (`x`, `x_low`, `x_high`) and doubts.
 
         What the data cannot tell is missing. A grouping column whose name is taken gets `group_`
-        before it.
+        before it. Named life stages add columns such as `pupa.mean_time`.
         """
         import pandas
 
@@ -203,7 +227,10 @@ class Fit:
 
 def _row(group: GroupFit) -> dict[str, Any]:
     numbers = {}
-    for name, estimate in group.estimates.items():
+    estimates = dict(group.estimates)
+    for phase in group.phases if group.life_stages else []:
+        estimates |= {f"{phase.name}.{name}": each for name, each in phase.estimates.items()}
+    for name, estimate in estimates.items():
         numbers |= {name: estimate.value, f"{name}_low": estimate.low}
         numbers |= {f"{name}_high": estimate.high}
     numbers["log_likelihood"] = group.log_likelihood

@@ -25,6 +25,10 @@ def summary_json(fit: Fit) -> str:
     document = _document(fit, lossless=False)
     for group in document["groups"]:
         del group["occupancy"], group["stage_curve"]
+        if group["life_stages"]:
+            del group["life_stages"]["bands"]
+        else:
+            del group["life_stages"]
         if group["check"]:
             group["check"] = {key: group["check"][key] for key in ("p_value", "replicates")}
     if not document["parameters"]:

@@ -1,6 +1,7 @@
 """The report's plots, for your own figures. Each draws on `ax`, or a new figure, and returns it."""
 
 from jaxpop.report.comparison import plot_estimates
+from jaxpop.report.life_stages import plot_life_stages
 from jaxpop.report.paths import plot_paths
 from jaxpop.report.plots import plot_emergence, plot_occupancy, plot_stages
 from jaxpop.report.regions import plot_regions
@@ -8,6 +9,7 @@ from jaxpop.report.regions import plot_regions
 __all__ = [
     "plot_emergence",
     "plot_estimates",
+    "plot_life_stages",
     "plot_occupancy",
     "plot_paths",
     "plot_regions",

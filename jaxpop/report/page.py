@@ -13,6 +13,7 @@ from jaxpop.inference.results import Estimate, Fit, GroupFit
 from jaxpop.report import wording
 from jaxpop.report.canvas import Easel, house_style, svg_address
 from jaxpop.report.comparison import MOST_NAMED, gradient_column, plot_estimates
+from jaxpop.report.life_stages import stage_pictures, stage_story
 from jaxpop.report.plots import plot_emergence, plot_occupancy, plot_stages
 from jaxpop.support.progress import progress
 
@@ -23,6 +24,7 @@ _MODELS = {
     "slow-stage": "one stage has a pace and a risk of its own",
     "phases": "development falls into phases, each with its own pace and risk",
     "free": "every stage has its own pace and risk",
+    "life-stages": "each named phase has its own number of stages, pace and risk",
 }
 
 
@@ -109,6 +111,9 @@ def _group_pictures(fit: Fit, unit: str | None) -> dict[int, list[Picture]]:
 
 
 def _pictures(group: GroupFit, unit: str | None, easels: Mapping[str, Easel]) -> Iterator[Picture]:
+    if group.life_stages:
+        yield from (Picture(*parts) for parts in stage_pictures(group, unit))
+        return
     if group.check and group.check.times:
         yield Picture(
             easels["checks"].picture(plot_emergence, group, cumulative=False, unit=unit),
@@ -142,6 +147,8 @@ def _pictures(group: GroupFit, unit: str | None, easels: Mapping[str, Easel]) ->
 
 def _story(group: GroupFit, unit: str | None) -> str:
     """What happened to a group, in two or three sentences."""
+    if group.life_stages:
+        return stage_story(group, unit)
     fates = {
         "emerged": "emerged",
         "died": "died",

@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 
 from rich.cells import cell_len
 
@@ -125,6 +126,9 @@ def _tables(fit: Fit, width: int) -> Iterator[str]:
     if _width([*labels, sizes, *outcome, verdicts]) > width:
         outcome, moved = _quantities(fit, "mean_time", "survival"), ["sd_time"]
     yield table("Development time and survival", labels, [sizes, *outcome, verdicts], width)
+    if fit.groups[0].life_stages:
+        yield _life_stages(fit, width)
+        return
     models = list(dict.fromkeys(g.model for g in fit.groups if wording.is_fitted(g)))
     ranked = any(len(group.ranking) > 1 for group in fit.groups)
     if cascade := _quantities(fit, *moved, "stages", "rate", "mortality"):
@@ -133,6 +137,19 @@ def _tables(fit: Fit, width: int) -> Iterator[str]:
     if ranked:
         title = "Ranking of the models (AIC above the best; up to 2 is a tie)"
         yield table(title, labels, _ranking(fit.groups), width)
+
+
+def _life_stages(fit: Fit, width: int) -> str:
+    """A row for each phase of each group."""
+    rows = [(group, phase) for group in fit.groups for phase in group.phases]
+    labels = [
+        text_column(name, (wording.label(group.group.get(name)) for group, _ in rows))
+        for name in wording.group_columns(fit)
+    ]
+    labels.append(text_column("Phase", (phase.name for _, phase in rows)))
+    each = replace(fit, groups=[replace(group, estimates=phase.estimates) for group, phase in rows])
+    columns = _quantities(each, "mean_time", "sd_time", "survival", "stages", "rate", "mortality")
+    return table("Each life stage", labels, columns, width)
 
 
 def _ranking(groups: Sequence[GroupFit]) -> list[Column]:

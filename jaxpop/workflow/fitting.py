@@ -11,9 +11,11 @@ from jaxpop.inference.options import check_options, models_to_try, parse_stages
 from jaxpop.inference.results import Fit
 from jaxpop.observations.cells import Observations
 from jaxpop.observations.reader import read_observations
+from jaxpop.observations.stage_roles import names_life_stages
 from jaxpop.report.wording import counted
 from jaxpop.support.errors import JaxpopWarning
 from jaxpop.support.files import progress_folder, require_room
+from jaxpop.workflow.life_stages import fit_sheet
 from jaxpop.workflow.saving import fit_files, save_fit
 
 if TYPE_CHECKING:
@@ -44,6 +46,7 @@ def fit(
         observations: A file, a data frame, or what `read_observations` returned.
         model: `auto`, `uniform`, `slow-stage`, `phases:K` or `free`.
         stages: The number of stages E: `auto` (the best whole number), `real`, or a number.
+            With life stages, one for all phases, or one for each, such as `"12,auto"`.
         method: `mle` for maximum likelihood, or `nuts` for a Bayesian posterior.
         seed: Of the sampler and of the check by simulation.
         priors: NumPyro distributions, by name, that replace the weak priors of `nuts`.
@@ -58,37 +61,40 @@ def fit(
             same call resumes it after an interruption.
         overwrite: Whether an earlier result in `out` may be replaced.
         **roles: The keywords of `read_observations`, such as `time="day"` and `by="food"`.
+            For several life stages: `milestone` and `died_in` (each from phases to columns),
+            `stage_counts`, or `stage_column` and `stage_order`.
 
     Raises:
         InputError: The input or an option is bad, or `out` cannot take the result. All are
             found before the fitting starts.
     """
-    models_to_try(model, parse_stages(stages))
+    if not (is_staged := names_life_stages(roles)):
+        models_to_try(model, parse_stages(stages))
     check_options(method, seed, smoothing, check_replicates, has_priors=bool(priors))
     folder = None if out is None else Path(out).expanduser()
     if folder is not None:
         require_room(folder, fit_files(method), overwrite=overwrite)
-    observations = _as_observations(observations, roles)
-    checkpoint = progress_folder(folder, "fit") if folder and method == "nuts" else None
+    settings: dict[str, Any] = {
+        "model": model,
+        "stages": stages,
+        "method": method,
+        "seed": seed,
+        "priors": priors,
+        "draws": draws,
+        "warmup": warmup,
+        "chains": chains,
+        "check_replicates": check_replicates,
+        "check_method": check_method,
+        "checkpoint": progress_folder(folder, "fit") if folder and method == "nuts" else None,
+    }
+    if is_staged:
+        result = fit_sheet(observations, roles, **settings)
+    else:
+        observations = _as_observations(observations, roles)
+        # JAX loads only now, so that bad input is refused at once.
+        from jaxpop.inference.fitting import fit_observations
 
-    # JAX loads only now, so that bad input is refused at once.
-    from jaxpop.inference.fitting import fit_observations
-
-    result = fit_observations(
-        observations,
-        model=model,
-        stages=stages,
-        method=method,
-        seed=seed,
-        priors=priors,
-        smoothing=smoothing,
-        draws=draws,
-        warmup=warmup,
-        chains=chains,
-        check_replicates=check_replicates,
-        check_method=check_method,
-        checkpoint=checkpoint,
-    )
+        result = fit_observations(observations, smoothing=smoothing, **settings)
     if folder is not None:
         save_fit(result, folder, overwrite=overwrite)
         shutil.rmtree(progress_folder(folder, "fit"), ignore_errors=True)

@@ -1,0 +1,1 @@
+"""Several named phases, fitted to milestones or to counts of stages."""

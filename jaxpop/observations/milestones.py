@@ -1,0 +1,259 @@
+"""Sheets with a row for each insect and a column for each milestone, such as hatch and pupation."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxpop.observations.ages import Clock
+from jaxpop.observations.labels import combine, read_label_columns
+from jaxpop.observations.life_stages import StageSheet, check_phase_names, numbered_groups, record
+from jaxpop.observations.loading import read_table
+from jaxpop.observations.plain_names import given_names
+from jaxpop.observations.stage_roles import StageRoles
+from jaxpop.observations.table import Column, Table, counted, fold, listing, quote
+from jaxpop.support.errors import InputError
+
+
+class Ending(IntEnum):
+    """What is known of an insect in the phase after its last milestone."""
+
+    NONE = 0  # it passed them all, or nothing is known
+    DIED = 1
+    DEVELOPING = 2
+    UNFINISHED = 3  # dead or still developing
+
+
+class Lives(NamedTuple):
+    """One group's distinct records.
+
+    Attributes:
+        ages: [record, phase], the age at which the phase's end was noted; NaN if it was not.
+        ending: An `Ending`.
+        end: The age of that ending.
+        count: How many insects have this record.
+    """
+
+    ages: np.ndarray
+    ending: np.ndarray
+    end: np.ndarray
+    count: np.ndarray
+
+    @property
+    def passed(self) -> np.ndarray:
+        """How many phases each record is known to have finished."""
+        return phases_passed(self.ages)
+
+
+@dataclass(frozen=True, eq=False)
+class Milestones(StageSheet):
+    """When each insect ended each phase.
+
+    Attributes:
+        lives: The records of each group.
+        interval: An event noted at t happened in (t - interval, t]; 0 for exact ages.
+        records_deaths: Whether the sheet has a column of deaths.
+    """
+
+    lives: tuple[Lives, ...]
+    interval: float
+    records_deaths: bool
+
+
+def phases_passed(ages: np.ndarray) -> np.ndarray:
+    """The number, from 1, of the last milestone along the last axis that has an age."""
+    return (~np.isnan(ages) * np.arange(1, ages.shape[-1] + 1)).max(axis=-1)
+
+
+def read_milestones(source: Any, roles: StageRoles) -> Milestones:
+    """Read a file or a data frame whose `roles` have a `milestone` for each phase."""
+    roles.require_only("milestone", "died", "died_in", "interval", "until")
+    names = tuple(name.strip() for name, _ in roles.milestone)
+    check_phase_names(names)
+    expected = [*given_names(roles), *(name for _, name in (*roles.milestone, *roles.died_in))]
+    table = read_table(source, roles, expected)
+    columns = [table.column(name, "milestone") for _, name in roles.milestone]
+    deaths = _death_columns(table, roles, names)
+    given = [*columns, *(column for column, _ in deaths)]
+    if twice := [column for column in given if given.count(column) > 1]:
+        raise InputError(
+            f"Column {quote(twice[0].name)} is given twice. Each milestone needs its own column, "
+            "and one column of deaths in any phase is given as --died."
+        )
+
+    by = read_label_columns(table, [table.column(name, "by") for name in roles.by])
+    clock = Clock(table, roles, combine(by, ~table.bad)[0])
+    interval = 1.0 if roles.interval is None else roles.interval
+    ages = _milestone_ages(table, clock, names, columns, interval)
+    death = _death_ages(table, clock, names, deaths, ages)
+    table.settle()
+
+    is_open = (phases_passed(ages) < len(names)) & np.isnan(death)
+    censored = Ending.DEVELOPING if deaths else Ending.UNFINISHED
+    ending = np.select(
+        [~np.isnan(death), is_open & ~np.isnan(clock.until)], [Ending.DIED, censored], Ending.NONE
+    )
+    end = np.where(ending == Ending.NONE, np.nan, np.where(is_open, clock.until, death))
+    used = _usable(table, ages, is_open & (ending == Ending.NONE))
+    table.log.note(
+        f"An event noted at age t happened between t - {interval:g} and t."
+        if interval
+        else "Ages are exact."
+    )
+    _describe(table, names, ages[used], ending[used])
+    group, labels = numbered_groups(table, by, used)
+    rows = pd.DataFrame(np.column_stack([group, ending, end, ages])[used])
+    distinct = rows.groupby(list(rows), dropna=False).size().reset_index(name="n").to_numpy(float)
+    cuts = distinct[:, 0].searchsorted(np.arange(1, len(labels)))
+    lives = tuple(
+        Lives(own[:, 3:-1], own[:, 1].astype(int), own[:, 2], own[:, -1].astype(int))
+        for own in np.split(distinct, cuts)
+    )
+    return Milestones(
+        phases=names,
+        labels=labels,
+        lives=lives,
+        interval=interval,
+        records_deaths=bool(deaths),
+        **record(table, roles),
+    )
+
+
+def _death_columns(
+    table: Table, roles: StageRoles, names: tuple[str, ...]
+) -> list[tuple[Column, int | None]]:
+    """Each column of deaths with its phase, or None if it holds deaths in any phase."""
+    if roles.died is not None:
+        if roles.died_in:
+            raise InputError("Give --died for one column of deaths or --died-in, but not both.")
+        return [(table.column(roles.died, "died"), None)]
+    places = {fold(name): place for place, name in enumerate(names)}
+    if unknown := [phase for phase, _ in roles.died_in if fold(phase) not in places]:
+        raise InputError(
+            f"--died-in names the phase {quote(unknown[0])}, but those of --milestone are "
+            f"{listing(list(map(quote, names)))}."
+        )
+    columns: list[tuple[Column, int | None]] = [
+        (table.column(name, "died_in"), places[fold(phase)]) for phase, name in roles.died_in
+    ]
+    covered = {place for _, place in columns}
+    if columns and (others := [quote(n) for k, n in enumerate(names) if k not in covered]):
+        table.log.warn(f"No --died-in is given for {listing(others)}, so none died there.")
+    return columns
+
+
+def _event_ages(table: Table, clock: Clock, column: Column, counts: np.ndarray) -> np.ndarray:
+    """A column's ages on the rows where it `counts`, and NaN on the others."""
+    ages = np.where(counts, clock.ages(column), np.nan)
+    table.reject(
+        ages == 0,
+        column,
+        "is an event at age 0, before any time had passed",
+        "Correct it, give an earlier --start, or name it with --missing if it means no event.",
+    )
+    table.reject(
+        ages > clock.until,
+        column,
+        "is after the end of observation",
+        "Correct it, or give a later --until.",
+    )
+    return ages
+
+
+def _milestone_ages(
+    table: Table, clock: Clock, names: tuple[str, ...], columns: list[Column], interval: float
+) -> np.ndarray:
+    latest, found = np.zeros(len(table)), []
+    for name, column in zip(names, columns, strict=True):
+        table.log.note(f"The phase {quote(name)} ends at the time in {quote(column.name)}.")
+        ages = _event_ages(table, clock, column, np.ones(len(table), bool))
+        table.reject(
+            ages < latest,
+            column,
+            "is before the same insect's previous milestone",
+            "Correct it. Give --milestone in the order of life, and ages, not each phase's length.",
+        )
+        table.reject(
+            (ages == latest) & (interval == 0),
+            column,
+            "leaves its phase no time at all",
+            "Give --interval, the time between checks.",
+        )
+        latest = np.fmax(latest, ages)
+        found.append(ages)
+    return np.column_stack(found)
+
+
+def _death_ages(
+    table: Table,
+    clock: Clock,
+    names: tuple[str, ...],
+    columns: list[tuple[Column, int | None]],
+    ages: np.ndarray,
+) -> np.ndarray:
+    """Each row's age at death, unless it died after the last milestone, as an adult."""
+    passed, latest = phases_passed(ages), np.nan_to_num(ages).max(axis=1)
+    death = np.full(len(table), np.nan)
+    for column, phase in columns:
+        within = "" if phase is None else f" in {quote(names[phase])}"
+        table.log.note(f"Deaths{within} are in {quote(column.name)}.")
+        is_adult = (passed == len(names)) & (phase is None)
+        own = _event_ages(table, clock, column, ~is_adult)
+        table.reject(
+            clock.ages(column) < latest,
+            column,
+            "is a death before the same insect's last milestone",
+            "Correct one of the two.",
+        )
+        if phase is not None:
+            table.reject(
+                ~np.isnan(own) & (passed > phase),
+                column,
+                f"is a death{within}, which the insect had left",
+                "Correct the death or the milestone.",
+            )
+            table.reject(
+                ~np.isnan(own) & (passed < phase),
+                column,
+                f"is a death{within}, with no time of entering it",
+                "Fill in the milestone before it.",
+            )
+        death = np.fmin(death, own)
+    return death
+
+
+def _usable(table: Table, ages: np.ndarray, is_unfollowed: np.ndarray) -> np.ndarray:
+    """The rows that tell anything; those that stop short without a reason draw a warning."""
+    is_blank = np.isnan(ages).all(axis=1)
+    remedy = "Give --until, the end of observation, to count them as not having finished by then."
+    if (rows := ~table.bad & is_unfollowed & is_blank).any():
+        table.log.warn(
+            f"Left out {counted(rows.sum(), 'row')} with no event ({table.row_numbers(rows)}). "
+            + remedy
+        )
+    if (rows := ~table.bad & is_unfollowed & ~is_blank).any():
+        table.log.warn(
+            f"The record of {counted(rows.sum(), 'insect')} stops short of the last milestone "
+            f"({table.row_numbers(rows)}), and is used as far as it goes. {remedy}"
+        )
+    used = ~table.bad & ~(is_unfollowed & is_blank)
+    if not used.any():
+        raise InputError(
+            f"No row of {table.source} has an event. Check the columns given as --milestone."
+        )
+    return used
+
+
+def _describe(table: Table, names: tuple[str, ...], ages: np.ndarray, ending: np.ndarray) -> None:
+    passed = phases_passed(ages)
+    parts = [f"{(passed > k).sum():,} finished {quote(name)}" for k, name in enumerate(names)]
+    if died := (ending == Ending.DIED).sum():
+        parts.append(f"{died:,} died on the way")
+    table.log.note(f"{counted(len(ages), 'insect')}: {', '.join(parts)}.")
+    if gaps := ((~np.isnan(ages)).sum(axis=1) < passed).sum():
+        table.log.note(
+            f"A milestone is blank before a later one for {counted(gaps, 'insect')}; it is taken "
+            "as passed at an unknown time."
+        )

@@ -1,0 +1,312 @@
+"""Tables of how many insects were found in each life stage, wide or long."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxpop.observations.ages import Clock
+from jaxpop.observations.counts import _initial_numbers
+from jaxpop.observations.labels import combine, read_label_columns, read_labels
+from jaxpop.observations.life_stages import StageSheet, check_phase_names, numbered_groups, record
+from jaxpop.observations.loading import read_table
+from jaxpop.observations.numbers import read_counts, readings
+from jaxpop.observations.plain_names import given_names
+from jaxpop.observations.stage_roles import MOST_PHASES, StageRoles
+from jaxpop.observations.table import Cell, Column, Table, as_text, counted, fold, listing, quote
+from jaxpop.support.errors import InputError
+
+_PLAIN_TIMES = ("day", "time", "age", "date")
+_FEWEST_FALLING = 5  # samples whose totals never rise, before they are taken for one cohort's
+
+
+class Samples(NamedTuple):
+    """One group's samples, in order of cohort and then of age.
+
+    Attributes:
+        ages: The age of each sample.
+        counts: [sample, stage]. The last stage is the one that follows the last phase.
+        cohort: Each sample's cohort; 0 for field samples.
+        initial: The starting number of that cohort; 0 for field samples.
+    """
+
+    ages: np.ndarray
+    counts: np.ndarray
+    cohort: np.ndarray
+    initial: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class StageCounts(StageSheet):
+    """How many were in each stage at each age.
+
+    Attributes:
+        samples: Those of each group.
+        last_stage: The name of the stage that follows the last phase, such as `adult`.
+        is_cohort: Whether the same insects were counted again and again.
+    """
+
+    samples: tuple[Samples, ...]
+    last_stage: str
+    is_cohort: bool
+
+
+class _Found(NamedTuple):
+    """The stages' names, each row's counts in them (NaN for no sample), and their columns."""
+
+    names: list[str]
+    counts: np.ndarray
+    columns: list[Column]
+
+
+def read_stage_counts(source: Any, roles: StageRoles) -> StageCounts:
+    """Read a file or a data frame whose `roles` have `stage_counts` or a `stage_column`."""
+    shared = ("time", "cohort", "initial", "blank_is_zero")
+    if roles.stage_counts:
+        roles.require_only("stage_counts", *shared)
+    else:
+        roles.require_only("stage_column", "count", "stage_order", *shared)
+    is_cohort = roles.initial is not None
+    if roles.cohort and not is_cohort:
+        raise InputError(
+            "Repeated counts of a --cohort need --initial, its starting number. If each row is a "
+            "fresh sample of insects, leave out --cohort."
+        )
+    wanted = [*roles.stage_counts, *_split(roles.stage_counts), roles.stage_column or ""]
+    table = read_table(source, roles, [*given_names(roles), *filter(None, wanted)])
+    time = _time_column(table, roles)
+    by = read_label_columns(table, [table.column(name, "by") for name in roles.by])
+    vials = by | read_label_columns(table, [table.column(name, "cohort") for name in roles.cohort])
+    cohort = combine(vials, ~table.bad)[0]
+    ages = Clock(table, roles, cohort).ages(time)
+    found = _wide(table, roles) if roles.stage_counts else _long(table, roles, ages)
+    initial = _initial_numbers(table, roles, cohort) if is_cohort else np.zeros(len(table))
+
+    is_sample = ~np.isnan(found.counts).any(axis=1)
+    table.reject(is_sample & np.isnan(ages), time, "leaves counts without a time", "Fill it in.")
+    table.reject(
+        (ages == 0) & (found.counts[:, 1:] > 0).any(axis=1),
+        time,
+        f"is age 0, when all must still be in {quote(found.names[0])}",
+        "Give an earlier --start: the time at which the first stage begins.",
+    )
+    if is_cohort:
+        _check_cohorts(table, roles, time, found, pd.DataFrame({"cohort": cohort, "age": ages}))
+        _check_course(table, time, found, cohort, ages, initial)
+    table.settle()
+    used = ~table.bad & is_sample
+    if not (found.counts[used].any() or (is_cohort and used.any())):
+        raise InputError(f"{table.source} counts no insect. Check the columns of the stages.")
+
+    table.log.note(f"The stages, in order, are {listing(list(map(quote, found.names)), 30)}.")
+    group, labels = numbered_groups(table, by, used)
+    keys = [key[used] for key in (group, cohort * is_cohort, ages, initial)]
+    summed = pd.DataFrame(found.counts[used]).groupby(keys).sum()
+    samples = tuple(_samples(own) for _, own in summed.groupby(level=0))
+    _describe(table, samples, found.names, is_cohort)
+    return StageCounts(
+        phases=tuple(found.names[:-1]),
+        labels=labels,
+        samples=samples,
+        last_stage=found.names[-1],
+        is_cohort=is_cohort,
+        **record(table, roles),
+    )
+
+
+def _samples(summed: pd.DataFrame) -> Samples:
+    _, cohort, ages, initial = (summed.index.get_level_values(k).to_numpy() for k in range(4))
+    return Samples(ages, summed.to_numpy(np.int64), cohort, initial.astype(np.int64))
+
+
+def _split(items: Sequence[str]) -> list[str]:
+    return [part.strip() for item in items for part in item.split(",")]
+
+
+def _time_column(table: Table, roles: StageRoles) -> Column:
+    name = roles.time or next(filter(table.matches, _PLAIN_TIMES), None)
+    if name is None:
+        raise InputError(
+            f"Name the column of ages, dates or degree-days with --time. {table.headings()}"
+        )
+    column = table.column(name, "time")
+    table.log.note(f"The time of each sample is in {quote(column.name)}.")
+    return column
+
+
+def _check_names(names: Sequence[str]) -> None:
+    if len(names) < 2:
+        raise InputError(
+            "A table of stages needs two or more: each phase, and the stage that follows the last."
+        )
+    check_phase_names(names[:-1])
+    check_phase_names(names[1:])
+
+
+def _counts(table: Table, roles: StageRoles, columns: Sequence[Column]) -> np.ndarray:
+    counts = np.column_stack([read_counts(table, column) for column in columns])
+    is_blank = np.isnan(counts)
+    is_partial = ~is_blank.all(axis=1, keepdims=True) | bool(roles.stage_column)
+    if roles.blank_is_zero:
+        return np.where(is_blank & is_partial, 0.0, counts)
+    for column, rows in zip(columns, (is_blank & is_partial).T, strict=True):
+        table.reject(rows, column, "is no count", "Write 0, or give --blank-is-zero.")
+    return counts
+
+
+def _wide(table: Table, roles: StageRoles) -> _Found:
+    given = [
+        name
+        for item in roles.stage_counts
+        for name in ([item] if table.matches(item) else _split([item]))
+    ]
+    columns = [table.column(name, "stage_counts") for name in given]
+    names = [column.name for column in columns]
+    _check_names(names)
+    if len(set(columns)) < len(columns):
+        raise InputError("--stage-counts names a column twice. Give each once, youngest first.")
+    return _Found(names, _counts(table, roles, columns), columns)
+
+
+def _key(value: Cell) -> str | float:
+    """What makes 2, 2.0 and "2" one stage, and "Pupa" and "pupa" another."""
+    number = readings(value)[0]
+    return fold(value) if np.isnan(number) else number
+
+
+def _long(table: Table, roles: StageRoles, ages: np.ndarray) -> _Found:
+    assert roles.stage_column is not None
+    column = table.column(roles.stage_column, "stage_column")
+    codes, labels = read_labels(table, column)
+    values = [value if isinstance(value, str) else float(value) for value in labels]
+    given = roles.count or (("count",) if table.matches("count") else ())
+    counters = [table.column(name, "count") for name in given]
+    count = _counts(table, roles, counters).sum(axis=1) if counters else np.ones(len(table))
+    table.log.note(
+        f"Counts are in {listing([quote(each.name) for each in counters])}."
+        if counters
+        else "Each row is one insect; give --count if it stands for several."
+    )
+    if roles.stage_order:
+        known = set(map(_key, values))
+        parts = ([item] if _key(item) in known else _split([item]) for item in roles.stage_order)
+        names = [name for part in parts for name in part]
+    elif labels.dtype == object:
+        raise InputError(_ask_for_order(table, column, values, codes, ages, count))
+    else:
+        names = list(map(as_text, values))
+    _check_names(names)
+    places = {_key(name): place for place, name in enumerate(names)}
+    if len(places) < len(names):
+        raise InputError("--stage-order names a stage twice. Give each once, youngest first.")
+    stage = np.array([*(places.get(_key(value), -1) for value in values), -1])[codes]
+    table.reject(
+        stage < 0,
+        column,
+        "is not one of the stages",
+        "Add it to --stage-order, or leave out such rows (the dead, say) with --drop.",
+    )
+    if not roles.stage_order:
+        names = [f"{column.name} {name}" for name in names]
+    counts = np.where(stage[:, None] == np.arange(len(names)), count[:, None], 0.0)
+    return _Found(names, counts, counters or [column])
+
+
+def _ask_for_order(
+    table: Table,
+    column: Column,
+    values: Sequence[Cell],
+    codes: np.ndarray,
+    ages: np.ndarray,
+    count: np.ndarray,
+) -> str:
+    used = ~table.bad & ~np.isnan(ages * count)
+    total, weight = (np.bincount(codes[used], w[used], len(values)) for w in (ages * count, count))
+    order = np.argsort(total / np.maximum(weight, 1))[: MOST_PHASES + 1]
+    guess = ",".join(as_text(values[place]) for place in order)
+    return (
+        f"The stages in column {quote(column.name)} are words, so give them in order with "
+        f"--stage-order. By mean age the order is {guess!r}."
+    )
+
+
+def _check_cohorts(
+    table: Table, roles: StageRoles, time: Column, found: _Found, checks: pd.DataFrame
+) -> None:
+    """Reject a second count of the same insects at one age."""
+    if roles.stage_column and found.columns[0] in table.matches(roles.stage_column):
+        return  # a row is one insect
+    is_counted = ~table.bad & ~np.isnan(found.counts).any(axis=1)
+    if roles.stage_column:
+        checks = checks.assign(stage=found.counts.argmax(axis=1))
+        is_counted &= found.counts.any(axis=1)
+    is_repeat = np.zeros(len(table), bool)
+    is_repeat[is_counted] = checks[is_counted].duplicated()
+    table.reject(
+        is_repeat,
+        time,
+        "repeats a count of its cohort",
+        "If the rows are different vials, name their column with --cohort.",
+    )
+
+
+def _check_course(
+    table: Table,
+    time: Column,
+    found: _Found,
+    cohort: np.ndarray,
+    ages: np.ndarray,
+    initial: np.ndarray,
+) -> None:
+    """Reject the counts that one closed cohort could not have given after its last sound count."""
+    rows = np.flatnonzero(~table.bad & ~np.isnan(found.counts).any(axis=1))
+    problems = np.zeros((3, len(table)), bool)
+    previous: dict[int, np.ndarray] = {}
+    for (vial, age), own in pd.Series(rows).groupby([cohort[rows], ages[rows]]):
+        counts, start = found.counts[own].sum(axis=0), initial[own.iloc[0]]
+        before = previous.get(vial, start * (np.arange(len(counts)) == 0))
+        # Nobody grows younger, so the number at or below each stage can only fall.
+        faults = (
+            counts.sum() > before.sum() or (age == 0 and counts.sum() != start),
+            counts[-1] < before[-1],
+            (counts.cumsum() > before.cumsum()).any(),
+        )
+        problems[:, own] = np.array(faults)[:, None]
+        previous[vial] = before if any(faults) else counts
+    said = (
+        (
+            "has a total that its cohort's start or previous count rules out",
+            "Correct it or --initial. If each row is a fresh sample, leave out --initial.",
+        ),
+        (
+            f"has fewer in {quote(found.names[-1])} than its cohort's previous count",
+            "Count there all that have ever reached it, even those since dead or removed.",
+        ),
+        ("has insects in younger stages than at its cohort's previous count", "Correct one."),
+    )
+    for mask, (problem, remedy) in zip(problems, said, strict=True):
+        table.reject(mask, time, problem, remedy)
+
+
+def _describe(table: Table, groups: Sequence[Samples], names: list[str], is_cohort: bool) -> None:
+    samples = sum(len(group.ages) for group in groups)
+    if is_cohort:
+        cohorts = sum(len(np.unique(group.cohort)) for group in groups)
+        table.log.note(
+            f"{counted(samples, 'count')} of {counted(cohorts, 'cohort')}. Insects missing from a "
+            f"count have died, and {quote(names[-1])} holds all that have reached it."
+        )
+        return
+    insects = counted(sum(int(group.counts.sum()) for group in groups), "insect")
+    table.log.note(f"{insects} in {counted(samples, 'sample')}, each of different insects.")
+    totals = [group.counts.sum(axis=1) for group in groups]
+    if all(
+        len(each) >= _FEWEST_FALLING and (np.diff(each) <= 0).all() and each[-1] < each[0]
+        for each in totals
+    ):
+        table.log.warn(
+            "The totals only ever fall, as those of one cohort would. If the same insects were "
+            "counted again and again, give --initial, or the intervals will be too narrow."
+        )

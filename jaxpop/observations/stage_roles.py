@@ -1,0 +1,62 @@
+"""The options of sheets that follow several life stages. Nothing here loads pandas."""
+
+# ruff: noqa: RUF009 (`_option` returns a `field`)
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+from jaxpop.observations.roles import (
+    Pairs,
+    Roles,
+    TableOptions,
+    _option,
+    _pairs,
+    _text,
+    _texts,
+    flag,
+)
+from jaxpop.support.errors import InputError
+
+MOST_PHASES = 20
+
+
+@dataclass(frozen=True, kw_only=True)
+class StageRoles(Roles):
+    """The roles of a lab sheet, and those that name its life stages."""
+
+    milestone: Pairs = _option(
+        _pairs,
+        "PHASE=COL",
+        "Age or date at which each insect ended a phase, such as larva=pupated; in order.",
+        (),
+    )
+    died_in: Pairs = _option(
+        _pairs, "PHASE=COL", "Age or date of death, where each phase has its own column.", ()
+    )
+    stage_counts: tuple[str, ...] = _option(
+        _texts, "COL,COL...", "How many were found in each life stage, youngest first.", ()
+    )
+    stage_column: str | None = _option(
+        _text, "COL", "The life stage of the insect, or of the --count, on this row."
+    )
+    stage_order: tuple[str, ...] = _option(
+        _texts, "NAME,NAME...", "The stages of --stage-column, youngest first.", ()
+    )
+
+    def require_only(self, layout: str, *allowed: str) -> None:
+        """Refuse the roles that the layout chosen by the option `layout` would ignore."""
+        usable = {layout, "by", "start", *allowed, *(each.name for each in fields(TableOptions))}
+        if unused := [flag(name) for name in self.to_dict() if name not in usable]:
+            raise InputError(
+                f"{', '.join(unused)} cannot be combined with {flag(layout)}, which goes with "
+                f"{', '.join(map(flag, ('by', 'start', *allowed)))}."
+            )
+
+
+STAGE_KEYWORDS = tuple(each.name for each in fields(StageRoles)[len(fields(Roles)) :])
+
+
+def names_life_stages(roles: Mapping[str, Any]) -> bool:
+    """Whether a caller's keywords ask for a fit of several life stages."""
+    return any(roles.get(name) is not None for name in STAGE_KEYWORDS)
