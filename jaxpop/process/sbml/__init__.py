@@ -1,0 +1,1 @@
+"""Reading a reaction network from SBML."""

@@ -1,0 +1,152 @@
+"""From a file to a libsbml model. Its size is measured first: libsbml crashes on deep nesting."""
+
+import codecs
+import re
+from pathlib import Path
+from typing import Any
+from xml.parsers import expat
+
+from jaxpop.process.sbml import limits
+from jaxpop.support.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (b"<\x00", "utf-16-le"),
+    (b"\x00<", "utf-16-be"),
+)
+_DECLARATION = re.compile(r"\A(\s*)<\?xml\s[^>]{0,200}>")
+_PROSE = ("notes", "annotation")
+# Packages that leave the mathematics alone, even where a file marks them as required.
+_DRAWING = ("layout", "render", "groups")
+
+
+def import_libsbml() -> Any:
+    """The optional dependency."""
+    try:
+        import libsbml
+    except ImportError as error:
+        raise InputError("Reading SBML needs libsbml: pip install 'jaxpop[sbml]'.") from error
+    return libsbml
+
+
+def read_document(path: Path) -> Any:
+    """The libsbml document, which must outlive every object taken from it."""
+    libsbml = import_libsbml()
+    document = libsbml.readSBMLFromString(_Screen().run(_text(path)))
+    for index in range(document.getNumErrors()):
+        error = document.getError(index)
+        if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR:
+            detail = error.getMessage().strip().splitlines()[-1].strip()[:300]
+            raise InputError(
+                f"Line {error.getLine()} is not valid SBML: {error.getShortMessage()}. {detail}"
+            )
+    if document.getModel() is None:
+        raise InputError("It holds no <model>.")
+    return document
+
+
+def _text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            data = file.read(limits.FILE_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"It cannot be read: {error.strerror}. Check the path.") from None
+    limits.check(len(data), limits.FILE_BYTES, "It is over {} bytes", "Remove its annotations.")
+    if data.startswith((b"PK", b"\x1f\x8b", b"BZh")):
+        raise InputError("It is an archive. Unpack it, and give the SBML file inside.")
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    # Identifiers and numbers are ASCII, so a code page can only garble names and notes, which
+    # are not read. The declaration goes because editors often leave it untrue.
+    text = data.decode(encoding, errors="replace").rstrip("\x00\x1a")
+    return _DECLARATION.sub(r"\1", text)
+
+
+class _Screen:
+    """One pass over the XML that enforces the limits and drops notes and annotations."""
+
+    def __init__(self) -> None:
+        self._parser = expat.ParserCreate("utf-8", " ")
+        self._parser.StartDoctypeDeclHandler = self._refuse_doctype
+        self._parser.StartNamespaceDeclHandler = self._count_namespace
+        self._parser.StartElementHandler = self._open
+        self._parser.EndElementHandler = self._close
+        self._depth = self._elements = self._namespaces = 0
+        self._formula: tuple[int, int] | None = None  # depth, and elements before it
+        self._prose_depth: int | None = None
+        self._cuts: list[tuple[int, int]] = []
+        self._cut_from: int | None = None
+
+    def run(self, text: str) -> str:
+        """The text for libsbml, with every line where it was."""
+        data = text.encode()
+        try:
+            self._parser.Parse(data, True)
+        except expat.ExpatError as error:
+            raise InputError(
+                f"It is not well-formed XML: {error}. Export the model again as SBML."
+            ) from None
+        parts, position = [b'<?xml version="1.0" encoding="UTF-8"?>'], 0
+        for begin, end in self._cuts:
+            parts += [data[position:begin], b"\n" * data.count(b"\n", begin, end)]
+            position = end
+        return b"".join([*parts, data[position:]]).decode()
+
+    def _refuse_doctype(self, *_: Any) -> None:
+        raise InputError("It has a DOCTYPE, which SBML does not use. Remove it and its entities.")
+
+    def _count_namespace(self, *_: Any) -> None:
+        self._namespaces += 1
+
+    def _open(self, qualified: str, attributes: dict[str, str]) -> None:
+        tag, depth = qualified.rpartition(" ")[2], self._depth
+        self._depth += 1
+        self._check(depth + 1, limits.NESTING, "is nested over {} elements deep", "Flatten it.")
+        size, self._namespaces = len(attributes) + self._namespaces, 0
+        if self._prose_depth is not None:
+            if self._cut_from is None:
+                self._cut_from = self._parser.CurrentByteIndex
+            return
+        self._elements += 1
+        self._check(size, limits.ATTRIBUTES, "has over {} attributes", "Remove some.")
+        self._check(self._elements, limits.ELEMENTS, "is past {} elements", "Use a smaller model.")
+        if depth == 0:
+            _require_readable(tag, attributes)
+        if self._formula is not None:
+            size = self._elements - self._formula[1]
+            what = "has a formula of over {} elements"
+            self._check(size, limits.FORMULA_ELEMENTS, what, "Split it with assignment rules.")
+        elif tag == "math":
+            self._formula = depth, self._elements
+        elif tag in _PROSE:
+            self._prose_depth = depth
+
+    def _close(self, _: str) -> None:
+        depth = self._depth = self._depth - 1
+        if self._formula is not None and self._formula[0] == depth:
+            self._formula = None
+        if self._prose_depth == depth:
+            if self._cut_from is not None:
+                self._cuts.append((self._cut_from, self._parser.CurrentByteIndex))
+            self._prose_depth = self._cut_from = None
+
+    def _check(self, size: int, limit: int, what: str, remedy: str) -> None:
+        if size > limit:
+            limits.check(size, limit, f"Line {self._parser.CurrentLineNumber} {what}", remedy)
+
+
+def _require_readable(root: str, attributes: dict[str, str]) -> None:
+    if root != "sbml":
+        raise InputError(f"It is XML but not SBML: it begins with <{root[:40]}>.")
+    if attributes.get("level", "").strip().lstrip("+0") not in ("2", "3"):
+        raise InputError("It is not SBML Level 2 or 3. Convert it to Level 3.")
+    for name, value in attributes.items():
+        if name.endswith(" required") and value.strip() in ("true", "1"):
+            package = name.split()[0].rstrip("/").split("/")[-2:][0][:40]
+            if package not in _DRAWING:
+                raise InputError(
+                    f"It needs the SBML package {package!r}, which is not supported. "
+                    "Flatten it to core SBML."
+                )

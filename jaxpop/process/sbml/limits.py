@@ -1,0 +1,18 @@
+"""The sizes past which an SBML file is refused before it can exhaust memory, stack or time."""
+
+from jaxpop.support.errors import InputError
+
+FILE_BYTES = 20_000_000
+ELEMENTS = 300_000
+NESTING = 100  # of XML elements, and of a formula once its rules and functions are written out
+ATTRIBUTES = 100
+FORMULA_ELEMENTS = 5_000  # libsbml may hold a long sum as a tree that deep, and recurses on it
+OPERATIONS = 300_000
+SPECIES = 2_000
+REACTIONS = 5_000
+
+
+def check(size: int, limit: int, what: str, remedy: str) -> None:
+    """Refuse a `size` above `limit`; `what` has `{}` where the limit goes."""
+    if size > limit:
+        raise InputError(f"{what.format(f'{limit:,}')}, which is the limit. {remedy}")
