@@ -29,32 +29,25 @@ def step_across(
 
     duration = end - begin
     rtol = max(rtol, 50 * float(jnp.finfo(state.dtype).eps))
+    field = jax.jit(field)  # traced once for all the stages
 
-    # The last stage is the step itself, whose slope begins the next one.
-    tableau = jnp.asarray(
-        np.vstack([np.pad(RK45.A[1:], ((0, 0), (0, 2))), [*RK45.B, 0]]), state.dtype
-    )
-
-    def combine(weights: Array, slopes: Array) -> Array:
-        return sum(weights[index] * slopes[index] for index in range(7))
+    def combine(weights: np.ndarray, slopes: list[Array]) -> Array:
+        pairs = zip(weights.tolist(), slopes, strict=False)
+        return jnp.asarray(sum(weight * slope for weight, slope in pairs if weight))
 
     # Steps are shares of the interval, so that derivatives in its ends come out right.
     def attempt(carry: tuple) -> tuple:
         count, done, share, y, slope = carry
         share = jnp.minimum(jnp.minimum(share, 1 / min_steps), 1 - done)
         t, step = begin + done * duration, share * duration
-
-        def stage(index: Array, known: tuple[Array, Array]) -> tuple[Array, Array]:
-            weights = tableau[index]
-            point = y + step * combine(weights, known[1])
-            return point, known[1].at[index + 1].set(field(t + weights.sum() * step, point))
-
-        slopes = jnp.zeros((7, *y.shape), y.dtype).at[0].set(slope)
-        proposal, slopes = jax.lax.fori_loop(0, 6, stage, (y, slopes))
+        # Unrolled, the stages run in half the time. The last is the step itself, whose slope
+        # begins the next one.
+        slopes = [slope]
+        for weights in (*RK45.A[1:], RK45.B):
+            proposal = y + step * combine(weights, slopes)
+            slopes.append(field(t + float(weights.sum()) * step, proposal))
         allowed = atol + rtol * jnp.maximum(jnp.abs(y), jnp.abs(proposal))
-        error = jax.lax.stop_gradient(
-            jnp.max(jnp.abs(step * combine(RK45.E.tolist(), slopes)) / allowed)
-        )
+        error = jax.lax.stop_gradient(jnp.max(jnp.abs(step * combine(RK45.E, slopes)) / allowed))
         accept = (error <= 1) & jnp.isfinite(proposal).all()
         factor = jnp.clip(0.9 * error**-0.2, 0.1, jnp.where(accept, 5, 0.9))
         return (

@@ -97,7 +97,7 @@ def test_measles_keeps_oscillating_at_the_predicted_frequency():
     power, predicted = power.mean(axis=0), np.asarray(point.spectrum(frequencies))[:, 1]
     # The peak is 0.05 wide at half its height, so chance cannot move it by as much.
     assert frequencies[power.argmax()] == pytest.approx(
-        point.eigenvalues[0].imag / (2 * np.pi), abs=0.05
+        float(point.eigenvalues[0].imag) / (2 * np.pi), abs=0.05
     )
     assert 0.4 < power.sum() / predicted.sum() < 2.5
 

@@ -1,6 +1,6 @@
 """What `fit_process` returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     import xarray
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class ProcessFit:
     """A process fitted to counts over time.
 
@@ -41,12 +41,23 @@ class ProcessFit:
     likelihood: Likelihood
     converged: bool
     warnings: list[str]
-    _model: SeriesModel = field(repr=False)
-    _data: SeriesData = field(repr=False)
-    _columns: tuple[str, ...] = field(repr=False)
-    _position: np.ndarray = field(repr=False)
+    _model: SeriesModel
+    _data: SeriesData
+    _columns: tuple[str, ...]
+    _position: np.ndarray
     diagnostics: Diagnostics | None = None
-    posterior: Any = field(default=None, repr=False)
+    posterior: Any = None
+
+    def __repr__(self) -> str:
+        state = "" if self.converged else ", NOT converged"
+        heading = (
+            f"ProcessFit of {self.n} counts by {self.method} ({self.likelihood}), "
+            f"log-likelihood {self.log_likelihood:.2f}{state}"
+        )
+        table = (
+            self.to_frame().rename_axis(None).to_string(float_format="{:.4g}".format, na_rep="?")
+        )
+        return "\n".join([heading, table, *self.warnings])
 
     @property
     def aic(self) -> float:

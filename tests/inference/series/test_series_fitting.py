@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -88,9 +89,8 @@ def test_a_check_passes_the_true_model_and_fails_a_wrong_one(death_fit):
         death_fit.check(replicates=3)
 
 
+@pytest.mark.filterwarnings("ignore:The data do not bound")
 def test_an_epidemic_is_recovered_from_partial_noisy_counts_with_gaps():
-    import jax
-
     process, start, params = jp.catalogue.sis(volume=5000.0, susceptible=4800, infected=200)
     times = np.arange(1, 41) / 4
     paths = jp.simulate(process, start, times, params=params, key=jax.random.key(0), replicates=1)
@@ -105,7 +105,7 @@ def test_an_epidemic_is_recovered_from_partial_noisy_counts_with_gaps():
         params=params,
         observe={"cases": jp.Observed("I", noise="binomial", detection="seen")},
     )
-    print(fit)
+    assert "34 counts" in repr(fit)
     assert fit.converged
     assert fit.n == 34
     for name, value in truth.items():
