@@ -18,6 +18,9 @@ _HOMES = {
     "read_weather": "observations.weather",
     "Fit": "inference.results",
     "fit": "workflow.fitting",
+    "Forecast": "inference.forecast.result",
+    "predict": "workflow.forecasting",
+    "compare_fits": "inference.joint.comparison",
     "load_fit": "inference.saved",
     "save_fit": "workflow.saving",
     "Solver": "numerics.ode",
@@ -48,6 +51,7 @@ _SUBMODULES: dict[str, str] = {
     "linear": "linear",
     "master": "master",
     "report": "report",
+    "thermal": "cascade.thermal",
 }
 
 __all__ = [
@@ -55,6 +59,7 @@ __all__ = [
     "EmergenceTime",
     "Event",
     "Fit",
+    "Forecast",
     "Gillespie",
     "HybridLeap",
     "InputError",
@@ -72,6 +77,7 @@ __all__ = [
     "Status",
     "UniformCascade",
     "catalogue",
+    "compare_fits",
     "fit",
     "fit_process",
     "generating_function",
@@ -82,6 +88,7 @@ __all__ = [
     "mass_action",
     "master",
     "master_equation",
+    "predict",
     "process_log_likelihood",
     "read_observations",
     "read_sbml",
@@ -90,10 +97,14 @@ __all__ = [
     "report",
     "save_fit",
     "simulate",
+    "thermal",
 ]
 
 if TYPE_CHECKING:
     from jaxpop import limits, linear, master, report
+    from jaxpop.cascade import thermal
+    from jaxpop.inference.forecast.result import Forecast
+    from jaxpop.inference.joint.comparison import compare_fits
     from jaxpop.inference.results import Fit
     from jaxpop.inference.saved import load_fit
     from jaxpop.inference.series.fitting import fit_process
@@ -119,6 +130,7 @@ if TYPE_CHECKING:
     from jaxpop.simulation.status import Status
     from jaxpop.support.errors import InputError, JaxpopWarning
     from jaxpop.workflow.fitting import fit
+    from jaxpop.workflow.forecasting import predict
     from jaxpop.workflow.saving import save_fit
 
 

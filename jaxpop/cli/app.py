@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from jaxpop import __version__
-from jaxpop.cli import demo, fit, inspect, simulate
+from jaxpop.cli import demo, fit, inspect, predict, simulate
 from jaxpop.cli.options import SectionedCommand
 from jaxpop.cli.printing import own_warnings, tell
 from jaxpop.support.errors import InputError
@@ -21,7 +21,7 @@ app = typer.Typer(
     rich_markup_mode=None,  # plain help appears at once, and users' text is never markup
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for command in (demo.demo, inspect.inspect, fit.fit, simulate.simulate):
+for command in (demo.demo, inspect.inspect, fit.fit, predict.predict, simulate.simulate):
     app.command(cls=SectionedCommand)(command)
 
 

@@ -7,6 +7,7 @@ import typer
 
 from jaxpop.cli import printing
 from jaxpop.cli.options import AsJson, Out, Overwrite, Sheet, given, option, reader_options
+from jaxpop.cli.predict import WEATHER_OPTION, weather_given
 from jaxpop.observations.stage_roles import StageRoles
 
 if TYPE_CHECKING:
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
 
 NOT_CONVERGED = 3
 _MODEL = "The model"
+_JOINT = "One model for all conditions"
 _SAMPLER = "With --method nuts"
 
 
@@ -43,6 +45,48 @@ def fit(
         int, option(_MODEL, "N", "Experiments simulated to check each fit; 0 skips the check.")
     ] = 1000,
     seed: Annotated[int, option(_MODEL, "N", "The same seed gives the same result.")] = 0,
+    temperature: Annotated[
+        str | None, option(_JOINT, "COL", "Constant temperatures in °C, to fit one curve to all.")
+    ] = None,
+    curve: Annotated[
+        str | None,
+        option(
+            _JOINT,
+            "NAME",
+            "linear, briere, lactin-2, logan-6 or sharpe-schoolfield; auto, the default, ranks "
+            "those. Also sharpe-schoolfield-full.",
+        ),
+    ] = None,
+    mortality_curve: Annotated[
+        str | None, option(_JOINT, "NAME", "constant or u-shaped; auto, the default, tries both.")
+    ] = None,
+    weather: Annotated[
+        Path | None,
+        option(_JOINT, "FILE", "Changing temperatures, from a logger or a station. Needs --start."),
+    ] = None,
+    weather_option: Annotated[
+        list[str] | None, option(_JOINT, "NAME=VALUE", WEATHER_OPTION)
+    ] = None,
+    site: Annotated[
+        str | None, option(_JOINT, "COL", "At which of the weather's sites each cohort was.")
+    ] = None,
+    rate_formula: Annotated[
+        str | None, option(_JOINT, "F", "Treatments that change the speed: 'C(food) + strain'.")
+    ] = None,
+    mortality_formula: Annotated[
+        str | None, option(_JOINT, "F", "Treatments that change mortality.")
+    ] = None,
+    stages_formula: Annotated[
+        str | None, option(_JOINT, "F", "What changes the number of stages. Default: nothing.")
+    ] = None,
+    vial_effects: Annotated[
+        bool,
+        typer.Option(
+            "--vial-effects",
+            help="Let each --cohort differ at random in speed and mortality.",
+            rich_help_panel=_JOINT,
+        ),
+    ] = False,
     draws: Annotated[int, option(_SAMPLER, "N", "Draws kept from each chain.")] = 1000,
     warmup: Annotated[int, option(_SAMPLER, "N", "Steps that tune each chain first.")] = 500,
     chains: Annotated[int, option(_SAMPLER, "N", "Number of chains.")] = 4,
@@ -75,6 +119,15 @@ def fit(
         draws=draws,
         warmup=warmup,
         chains=chains,
+        temperature=temperature,
+        curve=curve,
+        mortality_curve=mortality_curve,
+        weather=weather_given(weather, weather_option),
+        site=site,
+        rate_formula=rate_formula,
+        mortality_formula=mortality_formula,
+        stages_formula=stages_formula,
+        vial_effects=vial_effects,
         out=out,
         overwrite=overwrite,
         **given(roles),

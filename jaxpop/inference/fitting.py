@@ -14,9 +14,9 @@ from jaxpop.inference.assembly import Checking, Estimated, assemble, unfitted
 from jaxpop.inference.batches import take
 from jaxpop.inference.groups import Group, split_groups
 from jaxpop.inference.intervals import HIGH, LOW, STAGES, VALUE, intervals, stage_curves
-from jaxpop.inference.options import Stages, check_options, models_to_try, parse_stages
+from jaxpop.inference.joint.replicates import with_vial_warning
+from jaxpop.inference.options import MOST_STAGES, Stages, check_options, models_to_try, parse_stages
 from jaxpop.inference.results import QUANTITIES, Candidate, Fit, Provenance
-from jaxpop.inference.schedule import check_times
 from jaxpop.inference.search import Search, Solution
 from jaxpop.observations.cells import Observations
 from jaxpop.support.errors import InputError
@@ -92,7 +92,7 @@ def fit_observations(
             found = _estimate(
                 [groups[place] for place in places], models, chosen, smoothing, sampler
             )
-            width = -(-max(len(check_times(each.group)) for each in found) // 8) * 8
+            width = -(-max(len(each.checks) for each in found) // 8) * 8
             checking = Checking(check_replicates, check_method, seed, width)
             with progress("Checking the fits", len(places)) as advance:
                 for place, each in zip(places, found, strict=True):
@@ -101,7 +101,7 @@ def fit_observations(
             posterior = _posterior(found) if sampler else None
 
     return Fit(
-        groups=fits,
+        groups=with_vial_warning(fits, observations),
         method=method,
         provenance=provenance(observations, options, seed),
         reading=list(observations.reading),
@@ -144,6 +144,8 @@ def _estimate(
                 own = found.numbers[:, 0, STAGES]
                 own[:, LOW], own[:, HIGH] = np.fmin(least[:, LOW], own[:, VALUE]), np.nan
         sampled = sampler.sample(solution, scales[won], rank) if sampler else None
+        cascades = solution.family.split(solution.best.quantities)[1]
+        shifts = solution.family.split(solution.peaks.sensitivity.swapaxes(1, 2))[1]
         for row, index in enumerate(won):
             ranking = [_candidate(other, index) for other in solutions if other is not everyone]
             ranking.sort(key=lambda each: np.inf if each.aic is None else each.aic)
@@ -154,8 +156,8 @@ def _estimate(
                 log_likelihood=float(solution.log_likelihood[row]),
                 converged=bool(solution.converged[row]),
                 ends_found=bool(found.found[row]),
-                cascade=solution.family.split(solution.best.quantities[row])[1],
-                shifts=solution.family.split(solution.peaks.sensitivity[row].T)[1],
+                cascade=take(cascades, row),
+                shifts=take(shifts, row),
                 is_single=take(solution.problems.setting.pinned, row) == 1,
                 numbers=found.numbers[row],
                 ranking=[_candidate(solution, row), *ranking],
@@ -169,7 +171,8 @@ def _candidate(solution: Solution, row: int) -> Candidate:
     scores = solution.log_likelihood[row], solution.aic[row]
     height, aic = (float(score) if np.isfinite(score) else None for score in scores)
     parameters, converged = float(solution.parameters[row]), bool(solution.converged[row])
-    return Candidate(solution.model, height, parameters, aic, converged)
+    stages = float(solution.stages[row]) if solution.stages[row] < 0.9 * MOST_STAGES else None
+    return Candidate(solution.model, height, parameters, aic, converged, stages)
 
 
 def _posterior(found: Sequence[Estimated]) -> "xarray.DataTree":

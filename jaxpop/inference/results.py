@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
+from jaxpop.inference.joint.record import JointModel
+
 if TYPE_CHECKING:
     import pandas
 
@@ -184,6 +186,7 @@ class Fit:
         reading: How the input was read.
         warnings: Doubts about the input or the run as a whole.
         parameters: What a joint fit shares between groups, by name.
+        joint: The models of a joint fit: one, or one for each value of a `by` column.
         posterior: NUTS draws as an `xarray.DataTree` in ArviZ's layout, or None.
     """
 
@@ -194,6 +197,7 @@ class Fit:
     warnings: list[str] = field(default_factory=list)
     parameters: dict[str, Estimate] = field(default_factory=dict)
     posterior: Any = field(default=None, compare=False, repr=False)
+    joint: list[JointModel] = field(default_factory=list)
 
     @property
     def converged(self) -> bool:

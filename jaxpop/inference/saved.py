@@ -31,6 +31,13 @@ def summary_json(fit: Fit) -> str:
             del group["life_stages"]
         if group["check"]:
             group["check"] = {key: group["check"][key] for key in ("p_value", "replicates")}
+    for model in document["joint"]:
+        for key in ("values", "draws", "base_speeds", "responses", "effects"):
+            del model[key]
+        if model["loo"]:
+            del model["loo"]["cells"]
+    if not document["joint"]:
+        del document["joint"]
     if not document["parameters"]:
         del document["parameters"]
     return json.dumps(document, indent=1, allow_nan=False)

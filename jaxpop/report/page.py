@@ -13,6 +13,7 @@ from jaxpop.inference.results import Estimate, Fit, GroupFit
 from jaxpop.report import wording
 from jaxpop.report.canvas import Easel, house_style, svg_address
 from jaxpop.report.comparison import MOST_NAMED, gradient_column, plot_estimates
+from jaxpop.report.joint import joint_listings, joint_notes, joint_pictures
 from jaxpop.report.life_stages import stage_pictures, stage_story
 from jaxpop.report.plots import plot_emergence, plot_occupancy, plot_stages
 from jaxpop.support.progress import progress
@@ -53,12 +54,14 @@ def report_html(fit: Fit) -> str:
     unit = wording.time_unit(fit)
     with house_style():
         overview = list(_overview(fit))
+        shared = [Picture(*parts) for parts in joint_pictures(fit)]
         pictures = _group_pictures(fit, unit)
     return environment.get_template("report.html").render(
         fit=fit,
         words=wording,
         unit=unit,
         overview=overview,
+        joint={"pictures": shared, "listings": joint_listings(fit), "notes": joint_notes(fit)},
         pictures=pictures,
         warnings=wording.gathered(group.warnings for group in fit.groups),
         notes=wording.gathered(group.notes for group in fit.groups),

@@ -8,6 +8,7 @@ from rich.cells import cell_len
 
 from jaxpop.inference.results import Estimate, Fit, GroupFit
 from jaxpop.report import wording
+from jaxpop.report.joint import joint_listings, joint_notes
 from jaxpop.report.wording import printable
 
 Column = tuple[Sequence[str], Sequence[str]]  # the lines of its heading, and its cells
@@ -23,6 +24,7 @@ def fit_text(fit: Fit, width: int = 80) -> str:
         *_tables(fit, width),
         paragraph(_key(fit), width),
         paragraph(wording.sampling(fit), width),
+        bullets("The joint model", joint_notes(fit), width),
         bullets("Notes", _remarks(fit, (group.notes for group in fit.groups)), width),
         bullets(
             "Warnings", [*fit.warnings, *_remarks(fit, (g.warnings for g in fit.groups))], width
@@ -111,7 +113,11 @@ def _quantities(fit: Fit, *names: str) -> list[Column]:
 
 
 def _tables(fit: Fit, width: int) -> Iterator[str]:
-    if fit.parameters:
+    for title, headings, rows, texts in joint_listings(fit) if fit.joint else ():
+        cells = list(zip(headings, zip(*rows, strict=True), strict=True))
+        numbers: list[Column] = [([heading], own) for heading, own in cells[texts:]]
+        yield table(printable(title), [text_column(*x) for x in cells[:texts]], numbers, width)
+    if fit.parameters and not fit.joint:
         values = _estimates(["Estimate"], fit.parameters.values(), "")
         yield table("Shared by all groups", [text_column("", fit.parameters)], [values], width)
     if not fit.groups:

@@ -3,20 +3,23 @@
 import os
 import shutil
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
+from jaxpop.inference.joint.options import JointOptions
 from jaxpop.inference.options import check_options, models_to_try, parse_stages
 from jaxpop.inference.results import Fit
 from jaxpop.observations.cells import Observations
 from jaxpop.observations.reader import read_observations
 from jaxpop.observations.stage_roles import names_life_stages
 from jaxpop.report.wording import counted
-from jaxpop.support.errors import JaxpopWarning
+from jaxpop.support.errors import InputError, JaxpopWarning
 from jaxpop.support.files import progress_folder, require_room
+from jaxpop.workflow.joint import fit_experiment
 from jaxpop.workflow.life_stages import fit_sheet
 from jaxpop.workflow.saving import fit_files, save_fit
+from jaxpop.workflow.weather import as_weather
 
 if TYPE_CHECKING:
     import pandas
@@ -36,6 +39,15 @@ def fit(
     chains: int = 4,
     check_replicates: int = 1000,
     check_method: Any = None,
+    temperature: str | None = None,
+    weather: Any = None,
+    site: str | None = None,
+    curve: str | Callable[..., Any] | None = None,
+    mortality_curve: str | None = None,
+    rate_formula: str | None = None,
+    mortality_formula: str | None = None,
+    stages_formula: str | None = None,
+    vial_effects: bool = False,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     **roles: Any,
@@ -57,6 +69,17 @@ def fit(
         check_replicates: Experiments simulated to check each fit; 0 skips the check.
         check_method: A simulation method, such as `Gillespie()`, that draws those experiments
             event by event and not directly.
+        temperature: The column of constant temperatures in °C, to fit one curve to them all.
+        weather: Changing temperatures instead: a file, a data frame or `read_weather`'s result.
+        site: The column that says at which of the weather's sites each cohort was.
+        curve: `auto` (the default: ranked by AIC), `linear`, `briere`, `lactin-2`, `logan-6`,
+            `sharpe-schoolfield`, `sharpe-schoolfield-full`, or a JAX function of temperature whose
+            keyword defaults are the starting values of its coefficients.
+        mortality_curve: `auto` (the default), `constant` or `u-shaped`.
+        rate_formula: The treatments that change the speed, such as `"C(food) + strain"`.
+        mortality_formula: Those that change mortality.
+        stages_formula: Those that change E, which is otherwise shared.
+        vial_effects: Whether each `cohort` has a random effect on speed and on mortality.
         out: A folder for the files of `save_fit`. A NUTS run keeps its progress there, so the
             same call resumes it after an interruption.
         overwrite: Whether an earlier result in `out` may be replaced.
@@ -71,6 +94,22 @@ def fit(
     if not (is_staged := names_life_stages(roles)):
         models_to_try(model, parse_stages(stages))
     check_options(method, seed, smoothing, check_replicates, has_priors=bool(priors))
+    joint = JointOptions(
+        temperature=temperature,
+        weather=None if weather is None else as_weather(weather),
+        site=site,
+        curve=curve,
+        mortality_curve=mortality_curve,
+        rate_formula=rate_formula,
+        mortality_formula=mortality_formula,
+        stages_formula=stages_formula,
+        vial_effects=vial_effects,
+    )
+    if is_staged and joint.is_joint:
+        raise InputError(
+            "Life stages cannot be fitted with a curve, a formula or vial effects. Fit each "
+            "condition with --by, or one milestone at a time with --emerged."
+        )
     folder = None if out is None else Path(out).expanduser()
     if folder is not None:
         require_room(folder, fit_files(method), overwrite=overwrite)
@@ -89,6 +128,8 @@ def fit(
     }
     if is_staged:
         result = fit_sheet(observations, roles, **settings)
+    elif joint.is_joint:
+        result = fit_experiment(observations, roles, joint, **settings)
     else:
         observations = _as_observations(observations, roles)
         # JAX loads only now, so that bad input is refused at once.

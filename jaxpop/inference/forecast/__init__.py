@@ -1,0 +1,1 @@
+"""Emergence at new temperatures, from a joint fit."""

@@ -1,0 +1,252 @@
+"""Forecasts at constant temperatures and under recorded weather."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import gammaincinv
+
+from jaxpop.inference.forecast import treatments
+from jaxpop.inference.forecast.bounds import NEGLIGIBLE, Fates, Summary, summarise
+from jaxpop.inference.forecast.records import Records, time_outside, weather_fates
+from jaxpop.inference.forecast.result import Forecast
+from jaxpop.inference.joint import course
+from jaxpop.inference.joint.course import Population, Steady
+from jaxpop.inference.joint.record import JointModel
+from jaxpop.inference.results import Fit
+from jaxpop.observations.weather import Weather
+from jaxpop.support.errors import InputError
+from jaxpop.support.progress import progress
+
+_LONGEST = 1100  # days for which a cohort is followed, unless its kind takes longer
+_MOST_AGES = 400
+_STEADY_BLOCK = 16
+# A fit to weather leaves its own rarest hours out of its range.
+_TOLERATED_OUTSIDE = 0.05
+
+
+@dataclass(frozen=True)
+class Request:
+    """What every forecast is asked for."""
+
+    fit: Fit
+    treatment: Mapping[str, Any]
+    curve: Callable[..., Any] | None
+    size: int
+    draws: int
+    seed: int
+    unit: str | None
+
+    def population(self, model: JointModel) -> Population:
+        """The model's draws. All cases share them, so their differences are not noise."""
+        return treatments.population_of(model, self.curve, self.draws, self._stream(0))
+
+    def summary(self, model: JointModel, fates: Fates, place: int) -> Summary:
+        """The summary of the block whose first case is at `place`."""
+        draws, rng = min(self.draws, len(model.draws)), self._stream(1 + place)
+        found = summarise(fates, draws, self.size, rng, is_sampled=self.fit.method == "nuts")
+        if model.mortality_curve == "none":
+            found.outcomes[:, 0] = np.nan
+        return found
+
+    def _stream(self, number: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed, number])
+
+
+def at_temperatures(request: Request, temperatures: Sequence[float] | None) -> Forecast:
+    """At each constant temperature; None for a fit without a curve."""
+    chosen, said = treatments.chosen_treatments(request.fit, request.treatment)
+    cases, outside, parts = [], [], []
+    for model, labels in chosen:
+        column, (coldest, hottest) = model.temperature, model.temperature_range or (0, 0)
+        pairs = list(product(labels, temperatures or [0.0]))
+        _require_known_temperatures(model, temperatures or [])
+        designs = treatments.designs_for(model, [x | {str(column): t} for x, t in pairs])
+        met = np.array([t for _, t in pairs], float)
+        parts.append((model, course.steady(request.population(model), designs, met)))
+        cases += [x | ({column or "temperature": t} if temperatures else {}) for x, t in pairs]
+        is_outside = (met < coldest) | (met > hottest)
+        outside.append(is_outside.astype(float))
+        if is_outside.any():
+            listed = ", ".join(f"{t:g}" for t in np.unique(met[is_outside])[:8])
+            said.append(
+                f"{listed} °C is outside the fitted temperatures, {coldest:.3g} to {hottest:.3g} "
+                "°C. The forecast there is an extrapolation, and its intervals may be too narrow."
+            )
+    ages, summaries, place = _common_ages(parts), [], 0
+    for model, cascades in parts:
+        for first in range(0, len(cascades.rate), _STEADY_BLOCK):
+            own = Steady(*(part[first : first + _STEADY_BLOCK] for part in cascades))
+            summaries.append(request.summary(model, _steady_fates(own, ages), place))
+            place += len(own.rate)
+    arrays = *map(np.concatenate, zip(*summaries, strict=True)), np.concatenate(outside)
+    return _finished(
+        request, Forecast(pd.DataFrame(cases), ages, *arrays, request.size, None), said
+    )
+
+
+def under_weather(
+    request: Request, weather: Weather, starts: Sequence[np.datetime64] | None, per_day: float
+) -> Forecast:
+    """At each site, from each start or else from the first reading."""
+    chosen, said = treatments.chosen_treatments(request.fit, request.treatment)
+    records = Records(weather, max(_LONGEST, 20 * chosen[0][0].time_scale / per_day))
+    cohorts = [
+        (site, start) for site, edges in enumerate(weather.edges) for start in starts or edges[:1]
+    ]
+    places = {weather.site_column or "site": [weather.sites[site] for site, _ in cohorts]}
+    frame = pd.DataFrame(places if weather.sites != (None,) else {}, index=range(len(cohorts)))
+    frame["start"] = np.array([start for _, start in cohorts], "datetime64[s]")
+    frames, jobs = [], []
+    for model, labels in chosen:
+        if model.temperature in model.levels:
+            raise InputError(
+                f"A formula of this fit uses {model.temperature!r}, which has no single value "
+                "under weather. Fit again without it, or give a constant --temperature."
+            )
+        population = request.population(model)
+        width = records.block_size(len(population.values), len(cohorts))
+        for label in labels:
+            designs = treatments.designs_for(model, [label] * width)
+            jobs += [(model, population, designs, first) for first in range(0, len(cohorts), width)]
+            named = {f"group_{k}" if k in frame else k: [v] * len(frame) for k, v in label.items()}
+            frames.append(pd.concat([pd.DataFrame(named), frame], axis=1))
+
+    def run(place: int) -> tuple[Summary, np.ndarray, np.ndarray]:
+        model, population, designs, first = jobs[place]
+        own = cohorts[first : first + len(designs[0])]
+        block = records.block(own + own[-1:] * (len(designs[0]) - len(own)))
+        found = request.summary(model, weather_fates(population, designs, block, per_day), place)
+        ends = np.fmin(found.outcomes[:, -1, 0], block.reach)
+        outside = time_outside(block, ends, model.temperature_range)
+        return (
+            Summary(*(x[: len(own)] for x in found)),
+            outside[: len(own)],
+            block.reach[: len(own)],
+        )
+
+    summaries, outside, reach = zip(*_on_all_cores(run, len(jobs)), strict=True)
+    emerged, outcomes, unfinished = _joined(summaries, reaches := np.concatenate(reach))
+    cases, ages = pd.concat(frames, ignore_index=True), np.arange(emerged.shape[1], dtype=float)
+    forecast = Forecast(
+        cases, ages, emerged, outcomes, unfinished, np.concatenate(outside), request.size, "day"
+    )
+    said += [*weather.warnings, *_weather_doubts(forecast, chosen[0][0], weather, reaches)]
+    return _finished(request, forecast, said)
+
+
+def _on_all_cores(run: Callable[[int], Any], count: int) -> list[Any]:
+    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, 8))
+    try:
+        with progress("Forecasting", count) as advance:
+            results = [run(0)]  # alone, so that only one thread compiles
+            advance(1)
+            for result in pool.map(run, range(1, count)):
+                results.append(result)
+                advance(1)
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return results
+
+
+def _joined(summaries: Sequence[Summary], reach: np.ndarray) -> Summary:
+    """Blocks end on different days. A finished cohort keeps its share; an unfinished has none."""
+    _, outcomes, unfinished = zip(*summaries, strict=True)
+    days = max(each.emerged.shape[1] for each in summaries)
+    emerged, first = np.empty((len(reach), days, outcomes[0].shape[-1])), 0
+    for own in (each.emerged for each in summaries):
+        emerged[first : first + len(own)] = own[:, np.minimum(np.arange(days), own.shape[1] - 1)]
+        first += len(own)
+    joined = Summary(emerged, np.concatenate(outcomes), np.concatenate(unfinished))
+    emerged[(joined.unfinished[:, None] > 0) & (np.arange(days) > reach[:, None])] = np.nan
+    for part in joined:
+        part[reach == 0] = np.nan
+    return joined
+
+
+def _steady_fates(cascades: Steady, ages: np.ndarray) -> Fates:
+    survival = np.exp(-cascades.hazard)
+    pace = np.maximum(cascades.rate + cascades.mortality, 1e-200)
+    return Fates(
+        cascades.emerged(ages),
+        survival,
+        np.zeros_like(survival),
+        lambda levels: gammaincinv(cascades.stages, levels) / pace,
+    )
+
+
+def _common_ages(parts: Sequence[tuple[JointModel, Steady]]) -> np.ndarray:
+    """Whole units, or another round step, up to where nearly all have emerged in every case."""
+    ends = []
+    for model, cascades in parts:
+        own = Steady(*(part[:, 0] for part in cascades))
+        late = _steady_fates(own, np.zeros(1)).age_at(np.array(0.9995))
+        ends += [*(1.15 * late[np.exp(-own.hazard) > NEGLIGIBLE])] or [3 * model.time_scale]
+    steps = np.outer(10.0 ** np.arange(-9, 12), [1, 2, 5]).ravel()
+    step = steps[max(ends) / steps <= _MOST_AGES][0]
+    step = max(step, 1.0) if min(ends) >= 5 else step
+    return step * np.arange(np.ceil(max(ends) / step) + 1)
+
+
+def _require_known_temperatures(model: JointModel, temperatures: Sequence[float]) -> None:
+    kinds = treatments.factor_kinds(model).get(str(model.temperature), set())
+    for value in temperatures:
+        if ("level" in kinds and value not in model.levels[str(model.temperature)]) or (
+            "log" in kinds and value <= 0
+        ):
+            raise InputError(
+                f"A formula of this fit has no value at {value:g} °C. Fit again with plain "
+                f"{model.temperature} in it, or ask for a temperature of the experiment."
+            )
+
+
+def _weather_doubts(
+    forecast: Forecast, model: JointModel, weather: Weather, reach: np.ndarray
+) -> list[str]:
+    def among(chosen: np.ndarray) -> str:
+        return f"In {chosen.sum():,} of the {len(chosen):,} cases" if len(chosen) > 1 else "Here"
+
+    if not reach.any():
+        first, last = min(e[0] for e in weather.edges), max(e[-1] for e in weather.edges)
+        raise InputError(
+            f"The weather has no temperature at the start. It runs from {pd.Timestamp(first)} to "
+            f"{pd.Timestamp(last)}; give a --start within it, and in no gap."
+        )
+    said = []
+    if (missing := reach == 0).any():
+        said.append(f"{among(missing)} the weather does not cover the start; those are left blank.")
+    if (cut := forecast.unfinished > 0).any():
+        said.append(
+            f"{among(cut)} the weather ends, or has a gap, while up to "
+            f"{np.nanmax(forecast.unfinished):.1%} of the cohort is still developing. Survival is "
+            "then only bracketed, and the dates count those insects as emerging later. Give a "
+            "longer record."
+        )
+    tolerated = _TOLERATED_OUTSIDE if model.temperature is None else 0.0
+    if (strayed := forecast.outside > tolerated).any():
+        coldest, hottest = model.temperature_range
+        said.append(
+            f"{among(strayed)} the weather is outside the fitted temperatures, {coldest:.3g} to "
+            f"{hottest:.3g} °C, for up to {forecast.outside.max():.1%} of the time. Speed and "
+            "mortality are extrapolated there, and the intervals may be too narrow."
+        )
+    return said
+
+
+def _finished(request: Request, forecast: Forecast, said: list[str]) -> Forecast:
+    fit = request.fit
+    if not fit.converged:
+        said.append("The fit did not converge, so this forecast cannot be trusted.")
+    if (barren := forecast.outcomes[:, 0, 0] <= NEGLIGIBLE).any():
+        said.append(f"In {barren.sum():,} of the cases nobody is expected to emerge.")
+    if any(model.mortality_curve == "none" for model in fit.joint):
+        said.append(
+            "The fitted sheet lists no deaths, so survival is unknown and the shares are of those "
+            "that will emerge."
+        )
+    return replace(forecast, unit=forecast.unit or request.unit, warnings=said)

@@ -1,0 +1,117 @@
+"""Cohorts under recorded weather, a block of sites and starts at a time."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxpop.inference.forecast.bounds import Fates
+from jaxpop.inference.joint import course, exposure
+from jaxpop.inference.joint.course import Population
+from jaxpop.observations.weather import Weather
+
+_BLOCK_NUMBERS = 2**23
+_MOST_CASES = 128
+
+
+class Timeline(NamedTuple):
+    """One cohort's steps. `days` holds the index among `ages` of each whole day."""
+
+    ages: Float[np.ndarray, " step+1"]
+    places: Int[np.ndarray, " step"]
+    days: Int[np.ndarray, " day"]
+
+
+class Block(NamedTuple):
+    """Some cohorts' steps, padded with steps of no length.
+
+    Attributes:
+        reach: The age at which each one's record ends; 0 if it does not cover the start.
+    """
+
+    ages: Float[np.ndarray, "step+1 case"]
+    temperatures: Float[np.ndarray, "step case"]
+    days: Int[np.ndarray, "day case"]
+    reach: Float[np.ndarray, " case"]
+
+
+class Records:
+    """A weather record cut into the steps of cohorts. Sites on one clock share that work."""
+
+    def __init__(self, weather: Weather, longest: float) -> None:
+        self.weather, self.longest = weather, longest
+        self._clocks = {id(edges): edges for edges in weather.edges}
+        self._ages = lru_cache(64)(lambda clock, at: exposure.days_since(self._clocks[clock], at))
+        self._timeline = lru_cache(64)(self._new_timeline)
+
+    def block_size(self, rows: int, cases: int) -> int:
+        """A power of two, so that few shapes are compiled, which bounds a block's memory."""
+        days = max((e[-1] - e[0]) / np.timedelta64(1, "D") for e in self._clocks.values())
+        steps = max(24 * min(days, self.longest), *map(len, self._clocks.values()))
+        most = np.clip(_BLOCK_NUMBERS / (steps * rows), 1, min(_MOST_CASES, 2 * cases - 1))
+        return 2 ** int(np.log2(most))
+
+    def block(self, cohorts: Sequence[tuple[int, np.datetime64]]) -> Block:
+        """The steps of each (site, start), up to its record's first gap."""
+        lines, reaches = [], []
+        for site, start in cohorts:
+            clock = id(self.weather.edges[site])
+            reach = exposure.unbroken_until(
+                self._ages(clock, start), self.weather.temperatures[site]
+            )
+            reaches.append(min(reach, self.longest))
+            lines.append(self._timeline(clock, start, reaches[-1]) if reach else None)
+        steps = max((len(line.places) for line in lines if line), default=1)
+        ages, temperatures = np.zeros((len(lines), steps + 1)), np.full((len(lines), steps), 20.0)
+        days = np.full((len(lines), int(np.ceil(max(reaches))) + 1), steps)
+        for row, (line, (site, _)) in enumerate(zip(lines, cohorts, strict=True)):
+            if line:
+                count = len(line.places)
+                ages[row, : count + 1], ages[row, count:] = line.ages, line.ages[-1]
+                temperatures[row, :count] = self.weather.temperatures[site][line.places]
+                days[row, : len(line.days)] = line.days
+        return Block(ages.T, temperatures.T, days.T, np.array(reaches))
+
+    def _new_timeline(self, clock: int, start: np.datetime64, reach: float) -> Timeline:
+        whole = np.arange(int(reach) + 1.0)
+        ages, places = exposure.short_steps(self._ages(clock, start), np.union1d(whole, [reach]))
+        return Timeline(ages, places, ages.searchsorted(whole - 1e-9))
+
+
+def weather_fates(
+    population: Population, designs: Sequence[np.ndarray], block: Block, per_day: float
+) -> Fates:
+    """The block's fates by whole days, up to the day on which the last has finished."""
+    durations = np.diff(block.ages, axis=0) * per_day
+    found = course.follow(population, designs, block.temperatures, durations)
+    emerged, last = found.emerged, len(found.emerged) - 1
+    cases, rows = np.indices(emerged.shape[1:], sparse=True)
+    total = emerged[-1] + found.unfinished
+
+    def age_at(levels: np.ndarray) -> np.ndarray:
+        targets = levels * total
+        below, above = np.zeros(levels.shape, int), np.full(levels.shape, last)
+        for _ in range(last.bit_length()):
+            middle = (below + above) // 2
+            is_short = emerged[middle, cases, rows] < targets
+            below, above = np.where(is_short, middle, below), np.where(is_short, above, middle)
+        before, after = emerged[below, cases, rows], emerged[above, cases, rows]
+        part = np.clip((targets - before) / np.maximum(after - before, 1e-300), 0, 1)
+        ages = (1 - part) * block.ages[below, cases] + part * block.ages[above, cases]
+        return np.where(targets <= emerged[-1], ages, np.inf)
+
+    days = block.days[: int(np.ceil(block.ages[last].max())) + 1]
+    return Fates(
+        emerged[np.minimum(days, last), cases[:, 0]], emerged[-1], found.unfinished, age_at
+    )
+
+
+def time_outside(block: Block, ends: np.ndarray, extremes: Sequence[float]) -> np.ndarray:
+    """The share of each cohort's time, up to its age in `ends`, outside a range of temperatures."""
+    used = (block.ages[:-1] < ends).any(axis=-1).sum()
+    durations = np.diff(np.minimum(block.ages[: used + 1], ends), axis=0)
+    met = block.temperatures[:used]
+    is_outside = (met < extremes[0]) | (met > extremes[1])
+    return (durations * is_outside).sum(axis=0) / np.maximum(durations.sum(axis=0), 1e-300)

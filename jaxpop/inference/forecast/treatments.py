@@ -1,0 +1,124 @@
+"""The treatments that a forecast is for, and the draws of the model that it rests on."""
+
+from collections.abc import Callable, Mapping, Sequence
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from jaxpop.inference.joint import course
+from jaxpop.inference.joint.course import Population
+from jaxpop.inference.joint.curves import Span, find_curve
+from jaxpop.inference.joint.design import design_matrix
+from jaxpop.inference.joint.rates import CURVE, Scales
+from jaxpop.inference.joint.record import TARGETS, JointModel, Label
+from jaxpop.inference.results import Fit
+from jaxpop.support.errors import InputError
+
+
+def factor_kinds(model: JointModel) -> dict[str, set[str]]:
+    """How each column enters the model's formulas."""
+    kinds: dict[str, set[str]] = {}
+    for factor in (f for effects in model.effects.values() for e in effects for f in e.factors):
+        kinds.setdefault(factor.column, set()).add(factor.kind)
+    return kinds
+
+
+def chosen_treatments(
+    fit: Fit, wanted: Mapping[str, Any]
+) -> tuple[list[tuple[JointModel, list[dict[str, Label]]]], list[str]]:
+    """Each model with its treatments, and any doubts. What `wanted` leaves open is as reared."""
+    known = {c: None for m in fit.joint for c in (*m.group, *m.levels) if c != m.temperature}
+    for column in wanted:
+        if column not in known:
+            listed = f"Its treatments are {', '.join(known)}." if known else "It has none."
+            raise InputError(f"The fit has no treatment {column!r}. {listed}")
+    given = {
+        column: list(values) if isinstance(values, list | tuple | np.ndarray) else [values]
+        for column, values in wanted.items()
+    }
+    chosen, said = [], []
+    for model in fit.joint:
+        if any(c in given and not any(_is(x, v) for x in given[c]) for c, v in model.group.items()):
+            continue
+        own = {c: [_level(model, c, x, said) for x in given[c]] for c in model.levels if c in given}
+        others = [c for c in model.levels if c != model.temperature and c not in own]
+        reared = dict.fromkeys(
+            tuple(group.group[column] for column in others)
+            for group in fit.groups
+            if model.group.items() <= group.group.items()
+        )
+        rows = product(reared, product(*own.values()))
+        labels = [dict(zip([*others, *own], [*a, *b], strict=True)) for a, b in rows]
+        chosen.append((model, [model.group | label for label in labels]))
+    if not any(labels for _, labels in chosen):
+        raise InputError(f"The fit has no group with {dict(wanted)}. See its table of groups.")
+    return chosen, list(dict.fromkeys(said))
+
+
+def designs_for(model: JointModel, labels: Sequence[Mapping[str, Label]]) -> list[np.ndarray]:
+    """The model's designs under these conditions."""
+    return [design_matrix(model.effects[target], labels) for target in TARGETS]
+
+
+def population_of(
+    model: JointModel, function: Callable[..., Any] | None, draws: int, rng: np.random.Generator
+) -> Population:
+    """The estimate, then the draws, then, if vials differ, the draws again in a new vial each."""
+    if (model.curve == "custom") != (function is not None):
+        raise InputError(
+            "A saved fit holds no code, so one made with your own curve needs that function again: "
+            "jaxpop.predict(fit, curve=function). A fit with a named curve takes none."
+        )
+    curve = find_curve(function or model.curve)
+    width = len(model.values) - CURVE - sum(map(len, model.effects.values()))
+    own = len(curve.slots(Span(10.0, 30.0, 1.0)))
+    if own > width or not model.draws or {len(row) for row in model.draws} != {len(model.values)}:
+        raise InputError("The saved fit does not match its curve. Run the fit again.")
+    drawn = np.array(model.draws[:draws])
+    values = np.vstack([model.values, drawn, *[drawn] * model.has_vials])
+    effects = np.zeros((len(values), 2))
+    effects[1 + len(drawn) :] = rng.standard_normal((len(values) - 1 - len(drawn), 2))
+    scales = Scales(model.reference, model.time_scale, float(model.mortality_curve != "none"))
+    population = Population(curve, scales, values, effects)
+    if function is not None:
+        _require_same_curve(model, population)
+    return population
+
+
+def _require_same_curve(model: JointModel, population: Population) -> None:
+    """Compare the function with the picture that the fit kept of it."""
+    response = model.responses[0]
+    grid = np.array(response.temperatures)
+    untreated = [np.zeros((len(grid), len(model.effects[target]))) for target in TARGETS]
+    cascades = course.steady(population, untreated, grid)
+    if not np.allclose((cascades.rate / cascades.stages)[:, 0], model.base_speeds, rtol=1e-6):
+        raise InputError("That function is not the curve that was fitted. Give the same one.")
+
+
+def _is(given: Any, level: Label) -> bool:
+    try:
+        return str(given) == str(level) or float(given) == level
+    except (TypeError, ValueError):
+        return False
+
+
+def _level(model: JointModel, column: str, given: Any, said: list[str]) -> Label:
+    """The level that was meant; a number that enters as a number may also be a new one."""
+    levels, kinds = model.levels[column], factor_kinds(model)[column]
+    for level in levels:
+        if _is(given, level):
+            return level
+    try:
+        value = float(given)
+    except (TypeError, ValueError):
+        value = np.nan
+    if "level" in kinds or not np.isfinite(value) or ("log" in kinds and value <= 0):
+        raise InputError(
+            f"The fit knows nothing of {column} {given}. It was fitted to "
+            f"{', '.join(map(str, levels))}."
+        )
+    least, most = np.array(levels, float)[[0, -1]]
+    if not least <= value <= most:
+        said.append(f"{column} {value:g} is outside the fitted range of {least:g} to {most:g}.")
+    return value

@@ -1,0 +1,1 @@
+"""One likelihood for a whole experiment: temperatures, treatments and vials."""

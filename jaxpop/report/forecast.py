@@ -1,0 +1,118 @@
+"""A forecast as text and as a picture."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxpop.inference.results import Estimate
+from jaxpop.report import wording
+from jaxpop.report.canvas import SERIES, axes, house_style, legend
+from jaxpop.report.terminal import Column, bullets, paragraph, table, text_column
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from jaxpop.inference.forecast.result import Forecast
+
+_MOST_ROWS = 40
+_HEADINGS = ("Survival", "10% emerged", "50% emerged", "90% emerged")
+
+
+def forecast_text(forecast: "Forecast", width: int = 80) -> str:
+    """Survival and the dates of 10, 50 and 90%, with both kinds of interval."""
+    shown = forecast.cases.iloc[:_MOST_ROWS]
+    labels = [text_column(str(name), map(_label, shown[name])) for name in shown]
+    hidden = len(forecast.cases) - len(shown)
+    blocks = [
+        table(title, labels, _columns(forecast, ends), width)
+        for title, ends in (
+            ("Expected, with the uncertainty of the fit", [1, 2]),
+            (f"One cohort of {forecast.size:,}, adding its own luck", [3, 4]),
+        )
+    ]
+    key = f"{hidden:,} more cases are not shown. " * bool(hidden) + (
+        f"Brackets hold 95% intervals; {wording.UNKNOWN} is what cannot be told. The percentages "
+        "emerged are of those that survive."
+    )
+    blocks += [paragraph(key, width), bullets("Warnings", forecast.warnings, width)]
+    return "\n\n".join(block for block in blocks if block)
+
+
+def plot_forecast(forecast: "Forecast", *, ax: "Axes | None" = None) -> "Axes":
+    """The share emerged over time in the first eight cases.
+
+    The dark band is the 95% interval from the fit, and the pale one holds 95% of cohorts.
+
+    Args:
+        forecast: What `jaxpop.predict` returned.
+        ax: Where to draw.
+    """
+    from matplotlib import dates
+
+    ax, entries = axes(ax), {}
+    shown = forecast.cases.iloc[: len(SERIES)]
+    varying = [name for name in shown if shown[name].nunique() > 1] or list(shown)
+    for place, colour in enumerate(SERIES[: len(shown)]):
+        shares = 100 * forecast.emerged[place]
+        # The flat end of a curve would squeeze its rise.
+        rising = np.flatnonzero(np.diff(shares[:, 1]) > 0.002 * np.fmax.reduce(shares[:, 1]))
+        count = int(1.15 * rising[-1]) + 3 if rising.size else len(shares)
+        shares, times = shares[:count], forecast.ages[:count]
+        if forecast.is_dated:
+            times = dates.date2num(shown["start"].iloc[place]) + times
+        for ends, strength in ((shares[:, 3:], 0.13), (shares[:, 1:3], 0.25)):
+            ax.fill_between(times, *ends.T, color=colour, alpha=strength, linewidth=0)
+        name = ", ".join(f"{column} {_label(shown[column].iloc[place])}" for column in varying)
+        entries[name] = ax.plot(times, shares[:, 0], color=colour)[0]
+    if forecast.is_dated:
+        ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(maxticks=8, minticks=3))
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    else:
+        ax.set_xlabel(f"Age ({wording.unit_of('mean_time', forecast.unit)})")
+    ax.set(ylim=(0, 100), ylabel="Emerged (% of the cohort)")
+    if any(entries):
+        cases = len(forecast.cases)
+        title = f"The first {len(shown)} of {cases:,} cases" if cases > len(shown) else None
+        legend(ax, entries, loc="upper left", bbox_to_anchor=(1, 1), title=title)
+    return ax
+
+
+def save_forecast_picture(forecast: "Forecast", path: Path) -> None:
+    """Write `plot_forecast` as a PNG, without a screen."""
+    from matplotlib.figure import Figure
+
+    with house_style():
+        figure = Figure(figsize=(8, 4), layout="constrained")
+        ax = plot_forecast(forecast, ax=figure.add_subplot())
+        key = f"Dark band: uncertainty of the fit. Pale band: 95% of cohorts of {forecast.size:,}."
+        ax.set_title(key, loc="left", fontsize=9)
+        figure.savefig(path, dpi=130, metadata={"Software": None})
+
+
+def _label(value: Any) -> str:
+    if hasattr(value, "isoformat"):
+        return str(value).removesuffix(" 00:00:00").removesuffix(":00")
+    return wording.label(value.item() if isinstance(value, np.generic) else value)
+
+
+def _columns(forecast: "Forecast", ends: list[int]) -> list[Column]:
+    columns: list[Column] = []
+    for place, heading in enumerate(_HEADINGS):
+        numbers = forecast.outcomes[:_MOST_ROWS, place][:, [0, *ends]]
+        quantity = "mean_time" if place else "survival"
+        unit = wording.unit_of(quantity, forecast.unit)
+        if place and forecast.is_dated:
+            unit, parts = "date", list(map(_date_parts, forecast.cases["start"], numbers))
+        else:
+            parts = [wording.estimate_parts(Estimate(*row), quantity) for row in numbers.tolist()]
+        size = max(1, *(len(interval) for _, interval in parts))
+        columns.append(([heading, unit], [f"{value} {rest:{size}}" for value, rest in parts]))
+    return columns
+
+
+def _date_parts(start: Any, ages: np.ndarray) -> tuple[str, str]:
+    """The day during which each age is reached."""
+    moments = [start + np.timedelta64(int(86400 * x), "s") if x == x else None for x in ages]
+    value, low, high = (f"{x.day} {x:%b}" if x else wording.UNKNOWN for x in moments)
+    return value, "" if low == high == wording.UNKNOWN else f"({low}–{high})"

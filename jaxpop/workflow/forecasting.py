@@ -1,0 +1,176 @@
+"""Forecasting from a fit, and the files that keep a forecast."""
+
+import datetime
+import json
+import os
+import re
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from numbers import Integral
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from jaxpop.inference.forecast.result import BOUNDS, OUTCOMES, Forecast
+from jaxpop.inference.results import Fit
+from jaxpop.inference.saved import FORMAT, load_fit
+from jaxpop.report import wording
+from jaxpop.report.forecast import save_forecast_picture
+from jaxpop.report.sheets import write_sheet
+from jaxpop.support.errors import InputError, JaxpopWarning
+from jaxpop.support.files import require_room, writing
+from jaxpop.workflow.weather import as_weather
+
+FORECAST_FILES = ("forecast.csv", "emergence.csv", "forecast.png")
+
+_PER_DAY = {"hour": 24.0, "day": 1.0, "week": 1 / 7}
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d)?)?")
+
+
+def predict(
+    fit: Fit | str | os.PathLike[str],
+    *,
+    temperature: float | Sequence[float] | None = None,
+    weather: Any = None,
+    start: Any = None,
+    treatment: Mapping[str, Any] | None = None,
+    size: int = 100,
+    draws: int = 400,
+    seed: int = 0,
+    time_unit: Literal["hour", "day", "week"] | None = None,
+    curve: Callable[..., Any] | None = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+) -> Forecast:
+    """Forecast emergence and survival from a joint fit, in float64.
+
+    Args:
+        fit: What `fit` returned, or the folder of a saved fit.
+        temperature: One constant temperature in °C, or several.
+        weather: A file, a data frame, what `read_weather` returned, or an `xarray.DataArray`
+            along `time` and perhaps an axis of sites. Every site is forecast.
+        start: The date on which a cohort starts, or several. Default: the first reading.
+        treatment: A value, or several, for columns of the fit's formulas. Default: all reared.
+        size: Insects in a cohort, for the intervals that hold 95% of cohorts.
+        draws: How many of the fit's 400 draws to use. Fewer are quicker and give rougher intervals.
+        seed: Of the cohorts' luck.
+        time_unit: The unit of the fitted sheet's ages, for weather. Default: days.
+        curve: The function that was fitted, if it was your own. A saved fit holds no code.
+        out: A folder for `forecast.csv`, `emergence.csv` and `forecast.png`.
+        overwrite: Whether an earlier forecast in `out` may be replaced.
+
+    Raises:
+        InputError: The fit is not a joint one, or an option is bad.
+
+    Warns:
+        JaxpopWarning: For each of the result's `warnings`: temperatures outside the fitted ones,
+            or a record that ends too soon.
+    """
+    for name, value, least in (("size", size, 1), ("draws", draws, 20), ("seed", seed, 0)):
+        if not isinstance(value, Integral) or not least <= value < 2**53:
+            raise InputError(f"--{name} must be a whole number of {least} or more, not {value!r}.")
+    if time_unit is not None and time_unit not in _PER_DAY:
+        raise InputError(f"--time-unit must be hour, day or week, not {time_unit!r}.")
+    if treatment is not None and not isinstance(treatment, Mapping):
+        raise InputError("treatment must map columns to values, such as {'food': 110}.")
+    fit = fit if isinstance(fit, Fit) else load_fit(fit)
+    _check_conditions(fit, temperature, weather, start)
+    folder = None if out is None else Path(out).expanduser()
+    if folder is not None:
+        require_room(folder, FORECAST_FILES, overwrite=overwrite)
+    unit, temperatures, starts = wording.time_unit(fit), _temperatures(temperature), _starts(start)
+    if fit.provenance.options.get("weather"):
+        unit = "day"
+    if unit and time_unit not in (None, unit):
+        raise InputError(f"The fitted ages are in {unit}s, so leave --time-unit out.")
+    record = None if weather is None else as_weather(weather)
+
+    from jaxpop.inference.forecast import predicting
+
+    request = predicting.Request(fit, treatment or {}, curve, size, draws, seed, time_unit or unit)
+    if record is None:
+        forecast = predicting.at_temperatures(request, temperatures)
+    else:
+        forecast = predicting.under_weather(request, record, starts, _PER_DAY[time_unit or "day"])
+        if request.unit is None:
+            forecast.warnings.append(
+                "The fitted sheet does not say its unit of time, so days are assumed. Give "
+                "--time-unit to confirm or change that."
+            )
+    if folder is not None:
+        with writing(folder) as staging:
+            write_sheet(forecast.to_frame(), staging / FORECAST_FILES[0])
+            write_sheet(forecast.emergence_frame().round(6), staging / FORECAST_FILES[1])
+            save_forecast_picture(forecast, staging / FORECAST_FILES[2])
+    for text in forecast.warnings:
+        if record is None or text not in record.warnings:
+            warnings.warn(text, JaxpopWarning, stacklevel=2)
+    return forecast
+
+
+def forecast_json(forecast: Forecast) -> str:
+    """What `jaxpop predict --json` prints."""
+    frame = forecast.to_frame()
+    dates = [name.replace("age", "date") for name in OUTCOMES[1:]] if forecast.is_dated else []
+    cases = []
+    for place, row in enumerate(frame.to_dict("records")):
+        values = list(map(_plain, row.values()))
+        case: dict[str, Any] = {"case": dict(zip(forecast.cases, values, strict=False))}
+        for name in (*OUTCOMES, *dates):
+            case[name] = {x: _plain(row[name if x == "value" else f"{name}_{x}"]) for x in BOUNDS}
+        case |= {name: _plain(row[name]) for name in ("unfinished", "outside")}
+        shares = forecast.emerged[place].round(6).T.tolist()
+        case["emerged"] = {x: list(map(_plain, own)) for x, own in zip(BOUNDS, shares, strict=True)}
+        cases.append(case)
+    document = {"format": FORMAT, "size": forecast.size, "unit": forecast.unit}
+    document |= {"ages": forecast.ages.tolist(), "cases": cases, "warnings": forecast.warnings}
+    return json.dumps(document, allow_nan=False)
+
+
+def _plain(value: Any) -> Any:
+    if value is pd.NaT or value != value:
+        return None
+    return value.isoformat() if isinstance(value, pd.Timestamp) else value
+
+
+def _check_conditions(fit: Fit, temperature: Any, weather: Any, start: Any) -> None:
+    is_thermal = bool(fit.joint) and fit.joint[0].curve != "none"
+    given = (temperature is not None) + (weather is not None)
+    if not fit.joint or (given and not is_thermal):
+        raise InputError(
+            "This fit has no thermal curve to forecast from. Fit again with --temperature COL or "
+            "--weather FILE."
+        )
+    if is_thermal and given != 1:
+        raise InputError("Give either --temperature with a number, or --weather with a file.")
+    if start is not None and weather is None:
+        raise InputError("--start is a date in a weather record; add --weather, or leave it out.")
+
+
+def _temperatures(given: Any) -> list[float] | None:
+    if given is None:
+        return None
+    try:
+        values = np.atleast_1d(np.asarray(given, float))
+    except (TypeError, ValueError):
+        values = np.array([np.nan])
+    if values.ndim != 1 or not values.size or not (np.abs(values - 5) <= 65).all():
+        raise InputError(f"--temperature must be numbers in °C, from -60 to 70; not {given!r}.")
+    return values.tolist()
+
+
+def _starts(given: Any) -> list[np.datetime64] | None:
+    """Text must put the year first, since 01/02/2024 could be either of two days."""
+    if given is None:
+        return None
+    is_many = np.iterable(given) and not isinstance(given, str)
+    starts = []
+    for each in list(given) or [None] if is_many else [given]:
+        is_date = isinstance(each, datetime.date | np.datetime64) or _ISO_DATE.fullmatch(str(each))
+        moment = pd.to_datetime(each, errors="coerce") if is_date else pd.NaT
+        if moment is pd.NaT:
+            raise InputError(f"--start must be a date such as 2024-05-31, not {each!r}.")
+        starts.append(moment.tz_localize(None).as_unit("s").to_datetime64())
+    return starts

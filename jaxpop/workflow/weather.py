@@ -1,0 +1,83 @@
+"""A weather record from whatever the caller has."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from jaxpop.observations.weather import Weather, read_weather
+from jaxpop.support.errors import InputError
+
+_COLDEST, _HOTTEST = -90, 70  # °C
+_LISTS = ("time", "missing", "keep", "drop")
+_SWITCHES = {"true": True, "yes": True, "": True, "false": False, "no": False}
+
+
+def as_weather(source: Any) -> Weather:
+    """From `read_weather`'s result, a file, a data frame or an xarray `DataArray` along `time`."""
+    if isinstance(source, Weather):
+        return source
+    return _from_array(source) if hasattr(source, "dims") else read_weather(source)
+
+
+def weather_from_options(path: Any, options: Iterable[str]) -> Weather:
+    """Read a file with the command line's NAME=VALUE settings of `read_weather`."""
+    keywords: dict[str, Any] = {}
+    for option in options:
+        name, _, value = option.partition("=")
+        name = name.strip().lstrip("-").replace("-", "_")
+        if name in _LISTS:
+            keywords.setdefault(name, []).append(value)
+        elif name == "max_gap" and re.fullmatch(r"\d+\.?\d*", value):
+            keywords[name] = float(value)
+        else:
+            keywords[name] = _SWITCHES.get(value.lower()) if name == "skip_bad_rows" else value
+    try:
+        return read_weather(path, **keywords)
+    except InputError as error:
+        text = re.sub(r" \(In Python: [^)]*\)$", "", str(error))
+        if found := re.search(r"--([a-z-]+)", text):
+            text += f" For the weather file, write --weather-option {found[1]}=VALUE."
+        raise InputError(text) from error
+
+
+def _from_array(array: Any) -> Weather:
+    """Each reading holds until the next, and the last for one more step. Nothing is copied."""
+    others = [name for name in array.dims if name != "time"]
+    if not hasattr(array, "dtype") or "time" not in array.dims or len(others) > 1:
+        raise InputError(
+            "Weather as xarray must be a DataArray along `time` and at most one axis of sites; "
+            "stack a grid's axes into one first."
+        )
+    times = array["time"].to_numpy()
+    if times.dtype.kind != "M" or len(times) < 2 or not (np.diff(times).astype(int) > 0).all():
+        raise InputError("The weather's `time` must hold two dates or more, in ascending order.")
+    times = times.astype("datetime64[s]")
+    steps = np.diff(times)
+    if steps.max() > 1.5 * np.median(steps):
+        raise InputError("The weather's `time` has gaps. Resample it, leaving NaN in them.")
+    values = np.atleast_2d(array.transpose(*others, "time").to_numpy())
+    if (
+        values.dtype.kind not in "fiu"
+        or not values.size
+        or not (
+            _COLDEST
+            <= np.fmin.reduce(values, axis=None)
+            <= np.fmax.reduce(values, axis=None)
+            <= _HOTTEST
+        )
+    ):
+        raise InputError("The weather must hold temperatures in °C, with NaN for gaps.")
+    coarse = "There is at most one reading a day, so the daily cycle is lost."
+    sites = array[others[0]].to_numpy().tolist() if others else [None]
+    return Weather(
+        sites=tuple(sites),
+        site_column=str(others[0]) if others else None,
+        edges=(np.append(times, times[-1] + steps[-1]),) * len(values),
+        temperatures=tuple(values),
+        reading=("Each reading of the weather holds until the next.",),
+        warnings=(coarse,) * bool(np.median(steps) >= np.timedelta64(1, "D")),
+        source="array",
+        checksum="",
+    )
