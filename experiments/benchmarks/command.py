@@ -16,6 +16,7 @@ from timing import print_table
 
 ROOT = Path(__file__).resolve().parents[2]
 INSECTS = 1_000_000
+UNIFORM_FIT = ["-m", "jaxpop", "fit", "--by", "temperature", "--model", "uniform"]
 
 
 def measure(arguments, cache, repeats=1):
@@ -52,18 +53,7 @@ def show(runs, against):
 
 def start_up(sheet, scratch):
     cache = scratch / "start-up"
-    fit = [
-        "-m",
-        "jaxpop",
-        "fit",
-        sheet,
-        "--by",
-        "temperature",
-        "--by",
-        "food",
-        "--model",
-        "uniform",
-    ]
+    fit = [*UNIFORM_FIT, "--by", "food", sheet]
     saving = [*fit, "--out", scratch / "result", "--overwrite"]
     runs = {
         "`import jax, pandas`": (measure(["-c", "import jax, pandas"], cache, 3), ""),
@@ -91,7 +81,7 @@ def many_insects(scratch):
     cache, few, many = scratch / "many", scratch / "few.csv", scratch / "many.csv"
     write_insects(few, 1000)
     write_insects(many, INSECTS)
-    fit = ["-m", "jaxpop", "fit", "--by", "temperature", "--model", "uniform"]
+    fit = UNIFORM_FIT
     plain = f"import jax, pandas; pandas.read_csv({str(many)!r})"
     reading = f"import jax, jaxpop; jaxpop.read_observations({str(many)!r}, by='temperature')"
     runs = {

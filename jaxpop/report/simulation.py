@@ -57,7 +57,7 @@ def simulation_figure(
     figure = Figure(figsize=(max(3.1 * across, 6.4), 2.4 * down + 0.9), layout="constrained")
     for number, place in enumerate(places, start=1):
         ax = figure.add_subplot(down, across, number)
-        choice = {"group": place} if axis == "group" else {"group": 0, "species": [place]}
+        choice: Any = {"group": place} if axis == "group" else {"group": 0, "species": [place]}
         own = None if examples is None else examples.isel(choice)
         colours = (GREEN, BLUE, RED) if axis == "group" else (BLUE,)
         entries = draw_paths(ax, summary.isel(choice), own, colours)

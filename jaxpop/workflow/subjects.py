@@ -29,7 +29,7 @@ from jaxpop.support.errors import InputError, JaxpopWarning
 from jaxpop.support.files import file_checksum, locate
 from jaxpop.workflow.simulation_options import METHODS, SimulationOptions, named_values
 
-Piece = dict[str, np.ndarray]
+Piece = dict[str, Any]
 
 _USUAL_END = 10.0
 _MOST_INSECTS = 10**12
@@ -264,7 +264,7 @@ def _chances(cascade: FittedCascade, times: np.ndarray) -> Shares:
         lengths = np.asarray(cascade.stages, int)
         free = Cascade(np.repeat(cascade.rates, lengths), np.repeat(cascade.mortality, lengths))
         return Shares(*map(np.asarray, free._interval_shares(jax.numpy.asarray(times))))
-    runs = stack([Phases(*map(np.array, (cascade.stages, cascade.rates, cascade.mortality)))])
+    runs = stack([Phases._make(map(np.array, (cascade.stages, cascade.rates, cascade.mortality)))])
     parts = np.split(times, np.arange(MOST_CHECKS, len(times), MOST_CHECKS))
     family = Runs(len(cascade.stages))
     totals = [np.cumsum(courses.interval_shares(family, runs, part), -1)[:, 0] for part in parts]

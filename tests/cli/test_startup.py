@@ -22,6 +22,21 @@ import jax
 with own_warnings():
     print(jax.jit(lambda x: x + 1)(1))
 """
+NOISY = """
+import logging, warnings
+import numpy as np
+from jaxpop.cli import main
+from jaxpop.workflow import fitting
+
+def noisy(*_, **__):
+    warnings.warn("from a dependency", FutureWarning)
+    logging.getLogger("matplotlib").warning("from a dependency")
+    np.log(0)
+    raise SystemExit(5)
+
+fitting.fit = noisy
+main()
+"""
 
 
 def python(script, *arguments, cache):
@@ -43,6 +58,11 @@ def test_quick_commands_load_no_jax(tmp_path, arguments, printed, loaded):
     run = python(LISTS_MODULES, *arguments, cache=tmp_path)
     assert (run.returncode, run.stderr.strip()) == (0, loaded)
     assert printed in run.stdout
+
+
+def test_no_warning_or_log_of_a_dependency_reaches_the_user(tmp_path):
+    run = python(NOISY, "fit", "sheet.csv", cache=tmp_path)
+    assert (run.returncode, run.stderr) == (5, "")
 
 
 @pytest.mark.skipif(os.name == "nt", reason="Windows takes the cache folder from its registry")
