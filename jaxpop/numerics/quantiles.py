@@ -41,6 +41,9 @@ _POISSON_EXPANSION = (
      0.0005715167463326),
     (0.001647705219539, -0.004335163095953, 0.01133276337141),
 )
+# 2 artanh(r) / r in powers of r², for |r| ≤ 3 - 2√2: a Chebyshev fit, good to 7e-16.
+_ARTANH = (2.0, 0.6666666666666208, 0.40000000011206505, 0.2857142413832416,
+           0.22222862280108716, 0.18140193802865992, 0.16621817152858928)
 # fmt: on
 _LEAST_MEAN, _WIDEST = 16.0, 0.8  # where that expansion holds: λ and |w| / √λ
 _TERMS_PER_TURN = 8
@@ -55,7 +58,7 @@ def polynomial(coefficients: Sequence[ArrayLike], x: Reals) -> Reals:
 
 
 def fast_log(x: Reals) -> Reals:
-    """log(x) to rounding for positive, normal x. XLA's float64 log is one call per element."""
+    """log(x) to 1e-15 for positive, normal x. XLA's float64 log may be a call per element."""
     if x.dtype != np.float64:
         return jnp.log(x)
     root_half = np.float64(np.sqrt(0.5)).view(np.uint64)
@@ -63,7 +66,7 @@ def fast_log(x: Reals) -> Reals:
     exponent = lax.bitcast_convert_type((shifted >> 52) | np.uint64(0x433 << 52), np.float64)
     mantissa = lax.bitcast_convert_type((shifted & np.uint64(2**52 - 1)) + root_half, np.float64)
     ratio = (mantissa - 1) / (mantissa + 1)
-    series = polynomial([2 / odd for odd in range(1, 21, 2)], ratio * ratio)
+    series = polynomial(_ARTANH, ratio * ratio)
     return (exponent - (2.0**52 + 1023)) * np.log(2) + ratio * series
 
 

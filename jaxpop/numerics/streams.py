@@ -13,7 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Integer, PRNGKeyArray, UInt
+from jaxtyping import Array, ArrayLike, Bool, Float, Integer, PRNGKeyArray, UInt
+
+_GOLDEN = {4: np.uint32(0x9E3779B9), 8: np.uint64(0x9E3779B97F4A7C15)}
 
 
 class Streams(NamedTuple):
@@ -34,25 +36,49 @@ class Streams(NamedTuple):
         even = 2 * jnp.asarray(index).astype(self.origin.dtype)
         return Streams(self.bits(even), self.bits(even + 1))
 
+    def skip(self, is_moving: Bool[Array, "*shape"]) -> "Streams":
+        """The streams moved on by one position where `is_moving`, with no multiplication."""
+        stride = _GOLDEN[self.origin.dtype.itemsize]
+        return Streams(self.origin + jnp.where(is_moving, stride, 0 * stride), self.salt)
+
+    def skipped_since(self, earlier: "Streams") -> UInt[Array, "*shape"]:
+        """How many positions these streams are ahead of `earlier`."""
+        stride = _GOLDEN[self.origin.dtype.itemsize]
+        inverse = stride.dtype.type(pow(int(stride), -1, 256**stride.itemsize))
+        return (self.origin - earlier.origin) * inverse
+
     def bits(self, position: Integer[ArrayLike, "..."]) -> UInt[Array, "..."]:
         """A random word from each stream."""
         position = jnp.asarray(position).astype(self.origin.dtype)
         if self.origin.dtype == np.uint32:
-            return _murmur(_murmur(self.origin + position * np.uint32(0x9E3779B9)) ^ self.salt)
-        word = self.origin + position * np.uint64(0x9E3779B97F4A7C15)
+            return _murmur(_murmur(self.origin + position * _GOLDEN[4]) ^ self.salt)
+        word = self.origin + position * _GOLDEN[8]
         word = ((word ^ (word >> 30)) * np.uint64(0xBF58476D1CE4E5B9)) ^ self.salt
         word = (word ^ (word >> 27)) * np.uint64(0x94D049BB133111EB)
         return word ^ (word >> 31)
 
     def uniform(self, position: Integer[ArrayLike, "..."]) -> Float[Array, "..."]:
         """A number strictly between 0 and 1, as fine as 2⁻⁵² (float32: 2⁻³¹, near 0 only)."""
-        word = self.bits(position)
-        if word.dtype == np.uint32:
-            odd = lax.bitcast_convert_type(word >> 1, np.int32).astype(np.float32) + 0.5
-            return jnp.minimum(odd * 2.0**-31, 1 - 2.0**-24)
-        # Filling a mantissa is vectorised on every CPU; converting a 64-bit integer is not.
-        one_to_two = lax.bitcast_convert_type((word >> 12) | np.uint64(0x3FF << 52), np.float64)
-        return one_to_two - (1 - 2.0**-53)
+        return to_uniform(self.bits(position))
+
+
+def to_uniform(word: UInt[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The leading bits of a random word as a number strictly between 0 and 1."""
+    if word.dtype == np.uint32:
+        odd = lax.bitcast_convert_type(word >> 1, np.int32).astype(np.float32) + 0.5
+        return jnp.minimum(odd * 2.0**-31, 1 - 2.0**-24)
+    # Filling a mantissa is vectorised on every CPU; converting a 64-bit integer is not.
+    one_to_two = lax.bitcast_convert_type((word >> 12) | np.uint64(0x3FF << 52), np.float64)
+    return one_to_two - (1 - 2.0**-53)
+
+
+def partner(word: UInt[Array, "*shape"]) -> UInt[Array, "*shape"]:
+    """A second word from a random one, for less than the price of a draw.
+
+    As uniform numbers the two are a random point of the golden-ratio lattice, whose 2⁶⁴ (or 2³²)
+    points fill the square more evenly than as many independent pairs would.
+    """
+    return word * _GOLDEN[word.dtype.itemsize]
 
 
 def _murmur(word: UInt[Array, "..."]) -> UInt[Array, "..."]:

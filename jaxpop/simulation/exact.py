@@ -17,12 +17,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxpop.process.arguments import uses_time
 from jaxpop.simulation.batch import Batch, Method, on_cpu, row_changes, starting_rows
-from jaxpop.simulation.jumps import Jumps, Walk, choose_jumps
+from jaxpop.simulation.direct import Direct
 from jaxpop.simulation.status import MISSING, Status, state_status
+from jaxpop.simulation.thinning import Thinning
+from jaxpop.simulation.walk import Walk
 from jaxpop.support.errors import InputError
 
-_CPU_LANES = 256
+Jumps = Direct | Thinning
+
+_CPU_LANES = 264  # not a power of two, lest the rows of the state contend for one set of the cache
 _LONGEST_ROUND = 256
 _COST_OF_RECORDING = 8  # in steps
 
@@ -56,10 +61,12 @@ class Gillespie(Method):
     ) -> tuple[Int[Array, "path time row"], Int[Array, " path"]]:
         """Run rounds of steps until every path has made its last record or failed."""
         changes = row_changes(batch.process, count_events)
-        jumps = choose_jumps(batch, changes, times[-1], self.max_step)
+        jumps: Jumps = Direct(changes)
+        if uses_time(batch.process, batch.first_params()):
+            jumps = Thinning.plan(batch, changes, times[-1], self.max_step)
         lanes = min(batch.size, _CPU_LANES) if on_cpu() else batch.size
-        # Without x64 a stream has 2**32 positions, and a step takes two.
-        cap = jnp.minimum(jnp.asarray(self.max_events, float), 2.0 ** (8 * times.itemsize - 2))
+        # Without x64 a stream has 2**32 positions.
+        cap = jnp.minimum(jnp.asarray(self.max_events, float), 2.0 ** (8 * times.itemsize - 1))
         start = jumps.begin(batch, starting_rows(batch, changes.shape[1]))
         path = jnp.arange(lanes, dtype=np.int32)
         first = _Pool(
@@ -73,8 +80,10 @@ class Gillespie(Method):
         )
 
         def run_round(pool: _Pool) -> _Pool:
-            walk = _advance(jumps, batch, pool, count, times)
-            return _refill(_record(pool._replace(walk=walk), count, times, cap), start, len(times))
+            running = batch.take(pool.path)
+            pool = pool._replace(walk=_advance(jumps, running, pool, count, times))
+            is_capped = pool.walk.streams.skipped_since(running.streams) > cap
+            return _refill(_record(jumps, pool, count, times, is_capped), start, len(times))
 
         last = lax.while_loop(lambda pool: jnp.any(pool.path < count), run_round, first)
         return last.records, last.status
@@ -94,21 +103,23 @@ def _take(walk: Walk, paths: Int[Array, " lane"]) -> Walk:
     return jax.tree.map(lambda values: jnp.take(values, paths, axis=-1, mode="clip"), walk)
 
 
-def _advance(jumps: Jumps, batch: Batch, pool: _Pool, count: Array, times: Array) -> Walk:
-    lanes = batch.take(pool.path)
+def _advance(jumps: Jumps, lanes: Batch, pool: _Pool, count: Array, times: Array) -> Walk:
     until = jnp.where(pool.path < count, times[pool.output], -jnp.inf)
     # A lone lane is usually one of a caller's vmap, where rounds of unequal length are costly.
     length = 16 if lanes.size == 1 else pool.round_length
     return lax.fori_loop(0, length, lambda _, walk: jumps.step(lanes, walk, until), pool.walk)
 
 
-def _record(pool: _Pool, count: Array, times: Array, cap: Array) -> _Pool:
+def _record(jumps: Jumps, pool: _Pool, count: Array, times: Array, is_capped: Array) -> _Pool:
     """Save the lanes that passed their output time, and the status of those that failed."""
     walk, is_live, nowhere = pool.walk, pool.path < count, len(pool.status)
-    fault = walk.fault(state_status(walk.state))
-    fault = jnp.where(walk.steps > cap, np.int32(Status.TOO_MANY_EVENTS), fault)
+    fault = jnp.where(jnp.isnan(walk.clock), np.int32(Status.BAD_RATE), 0)
+    fault = jnp.where(jumps.was_outrun(walk), np.int32(Status.STEP_TOO_LONG), fault)
+    of_state = state_status(walk.state)
+    fault = jnp.where(of_state == Status.OK, fault, of_state)
+    fault = jnp.where(is_capped, np.int32(Status.TOO_MANY_EVENTS), fault)
     has_failed = is_live & (fault != Status.OK)
-    has_passed = is_live & ~has_failed & ~walk.is_due(times[pool.output])
+    has_passed = is_live & ~has_failed & jumps.has_passed(walk, times[pool.output])
     records = pool.records.at[jnp.where(has_passed, pool.path, nowhere), pool.output].set(
         walk.state.T.astype(int), mode="drop"
     )

@@ -1,0 +1,112 @@
+"""The state of the lanes of an exact run, and what both exact steps do to it."""
+
+from functools import reduce
+from operator import and_
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, UInt
+
+from jaxpop.numerics.fusion import apart
+from jaxpop.numerics.quantiles import fast_log
+from jaxpop.numerics.streams import Streams, partner, to_uniform
+from jaxpop.simulation.batch import Batch, Lanes
+from jaxpop.simulation.status import count_limit
+
+State = Float[Array, "row lane"]
+Flags = Bool[Array, " lane"]
+Words = UInt[Array, " lane"]
+Changes = Int[np.ndarray, "event row"]
+
+
+class Walk(NamedTuple):
+    """Where each lane stands.
+
+    Attributes:
+        state: Populations, and event counts if wanted.
+        streams: The paths' random streams, moved on by one for each step taken.
+        clock: The time; NaN after a fault.
+        clock_error: What rounding left out of `clock`, kept in float32 lest the clock stall.
+        memory: What one step leaves for the next.
+    """
+
+    state: State
+    streams: Streams
+    clock: Lanes
+    clock_error: Lanes | None
+    memory: Any
+
+    @classmethod
+    def at_zero(cls, batch: Batch, state: State, memory: Any) -> "Walk":
+        """Lanes at t = 0."""
+        zeros = jnp.zeros_like(state[0])
+        error = zeros if zeros.dtype == np.float32 else None
+        return cls(state, batch.streams, zeros, error, memory)
+
+    def time_to(self, until: Lanes) -> Lanes:
+        """The time left until `until`."""
+        return (
+            until - self.clock
+            if self.clock_error is None
+            else (until - self.clock) - self.clock_error
+        )
+
+    def after(self, wait: Lanes) -> "Walk":
+        """The same lanes with the clock moved on, by Kahan's sum in float32."""
+        if self.clock_error is None:
+            return self._replace(clock=self.clock + wait)
+        # An idle lane must stay as it is, bit for bit.
+        moved = jnp.where(wait == 0, 0, wait + self.clock_error)
+        clock = self.clock + moved
+        error = jnp.where(wait == 0, self.clock_error, moved - (clock - self.clock))
+        return self._replace(clock=clock, clock_error=error)
+
+    def rates(self, batch: Batch) -> list[Lanes]:
+        """The rate of each event."""
+        return batch.rates(self.state[: len(batch.process.species)], self.clock)
+
+    def draws(self) -> tuple[Words, Lanes]:
+        """This step's random word, for the choice of event, and its unit exponential number."""
+        word = apart(lambda: self.streams.bits(0))
+        return word, apart(lambda: -fast_log(to_uniform(partner(word))))
+
+    def is_sound(self, changes: Changes, rates: list[Lanes], total: Lanes) -> Flags:
+        """Whether the rates and counts are such that a step may be taken."""
+        falling, rising = (
+            np.flatnonzero(moves.any(axis=0)) for moves in (changes < 0, changes > 0)
+        )
+        checks = [rate >= 0 for rate in rates] + [self.state[row] >= 0 for row in falling]
+        checks += [self.state[row] < count_limit(total.dtype) for row in rising]
+        return reduce(and_, checks, total < jnp.inf)
+
+
+def edges_above(mark: Lanes, edges: list[Lanes]) -> Int[Array, " lane"]:
+    """How many running sums of the rates exceed the mark. This numbers the events from the last."""
+    return sum(((mark < edge).astype(int) for edge in edges), jnp.zeros(mark.shape, int))
+
+
+def fire(changes: Changes, state: State, event: Int[Array, " lane"]) -> State:
+    """The state after each lane's event, numbered as by `edges_above`; 0 is none."""
+    table = np.vstack([np.zeros_like(changes[0]), changes[::-1]])
+    # XLA does not vectorise a gather. Shifting a word that holds the whole column is quickest.
+    least = int(table.min())
+    width = (int(table.max()) - least).bit_length()
+    if width * len(table) < 8 * event.dtype.itemsize:
+        words = ((table - least) << (width * np.arange(len(table)))[:, None]).sum(axis=0)
+        field = lax.shift_right_logical(*jnp.broadcast_arrays(words[:, None], width * event))
+        return state + (_as_float(field & (2**width - 1), state.dtype) + least)
+    events = np.argsort(table == 0, axis=0, kind="stable")[: (table != 0).sum(axis=0).max()]
+    amounts = np.take_along_axis(table, events, axis=0).astype(state.dtype)
+    change = jnp.zeros_like(state)
+    for which, amount in zip(events, amounts, strict=True):
+        change = jnp.where(event == which[:, None], amount[:, None], change)
+    return state + change
+
+
+def _as_float(small: Int[Array, "*shape"], dtype: np.dtype) -> Float[Array, "*shape"]:
+    """Convert by filling a mantissa, since few CPUs convert 64-bit integers in bulk."""
+    if dtype != np.float64:
+        return small.astype(dtype)
+    return lax.bitcast_convert_type(small | (0x433 << 52), dtype) - 2.0**52
