@@ -6,10 +6,10 @@ import pandas as pd
 from jaxpop.observations.calendar_text import DAY
 from jaxpop.observations.dates import (
     Times,
-    looks_like_serial_days,
     read_stamps,
     read_time_option,
     refuse_new_year,
+    refuse_serial_days,
     to_datetimes,
 )
 from jaxpop.observations.labels import Labels
@@ -74,11 +74,7 @@ class Clock:
                 "column of dates or one date, such as 2024-05-31."
             )
         if start is None:
-            if times.column is not None and looks_like_serial_days(times.values):
-                raise InputError(
-                    f"{what} seems to hold dates shown as a spreadsheet's day numbers. Format "
-                    "them as dates and give --start, or give --start 0 if they are ages."
-                )
+            refuse_serial_days(times)
             return times.values
         if times.dated:
             if np.nansum(times.values % DAY) and not np.nansum(start.values % DAY):

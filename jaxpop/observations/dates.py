@@ -194,12 +194,17 @@ def _without_days(value: Cell) -> Cell:
     return value
 
 
-def looks_like_serial_days(numbers: np.ndarray) -> bool:
-    """Whether numbers all lie close together where a spreadsheet's day numbers do."""
-    if np.isnan(numbers).all():
-        return False
-    low, high = np.nanmin(numbers), np.nanmax(numbers)
-    return bool(_SERIAL_DAYS[0] <= low and high <= _SERIAL_DAYS[1] and high - low < 1500)
+def refuse_serial_days(times: Times) -> None:
+    """Refuse numbers that all lie close together where a spreadsheet's day numbers do."""
+    if times.dated or times.column is None or np.isnan(times.values).all():
+        return
+    low, high = np.nanmin(times.values), np.nanmax(times.values)
+    if _SERIAL_DAYS[0] <= low and high <= _SERIAL_DAYS[1] and high - low < 1500:
+        raise InputError(
+            f"Column {quote(times.column.name)} seems to hold dates shown as a spreadsheet's day "
+            "numbers. Format them as dates, or give --start in the same form; --start 0 takes "
+            "them as they stand."
+        )
 
 
 def refuse_new_year(table: Table, times: Times) -> None:

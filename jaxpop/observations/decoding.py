@@ -36,6 +36,9 @@ def _declared(data: bytes) -> str | None:
 def _code_page(data: bytes) -> str:
     lines = dict.fromkeys(line for line in data[: 50 * _SAMPLE].splitlines() if not line.isascii())
     sample = b"\n".join(list(lines)[:2000])[:_SAMPLE]
+    wide = re.sub(r"[\x00-\x7f]+", "", sample.decode(errors="replace"))
+    if wide.count("\ufffd") < len(wide) / 4:
+        return "utf-8"  # but for a few bytes, whose line is then named
     # Detectors need prose. A few accents among digits are far likelier Western than they think.
     text = sample.decode("cp1252", errors="replace")
     letters = {letter.lower() if letter != "µ" else letter for letter in text if letter > "\x7f"}

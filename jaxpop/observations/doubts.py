@@ -104,10 +104,11 @@ def check_identifiers(
         )
     # Names that start anew in each vial repeat on most rows, and at other ages.
     if named and again.any() and (again.mean() <= 0.2 or (same_time == again).all()):
+        earlier = table.rows[np.argmax(insect == insect[np.argmax(again)])]
+        others = f" Names repeat on {table.row_numbers(again)}." * bool(again.sum() > 1)
         table.log.warn(
-            f"On {table.cite(again, column)} repeats an earlier row's name "
-            f"({table.row_numbers(again)}). Each row counts as an insect; give --individual "
-            f"{quote(column.name)} if they are the same one."
+            f"On {table.cite(again, column)} repeats the name on row {earlier}.{others} Each row "
+            f"counts as an insect; give --individual {quote(column.name)} if they are the same."
         )
 
 

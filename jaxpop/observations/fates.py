@@ -1,5 +1,6 @@
 """The words for what became of an insect."""
 
+import unicodedata
 from enum import IntEnum
 
 import numpy as np
@@ -47,9 +48,10 @@ def vocabulary(fate_words: Pairs) -> dict[str, Fate]:
 
 def seen_alive(table: Table, column: Column, fate_words: Pairs) -> np.ndarray:
     """The rows whose word says that insects were there, not that they were taken away."""
-    meanings = {fold(word): fold(meaning) for word, meaning in fate_words}
+    meanings = {word: word for word in WORDS} | {fold(w): fold(m) for w, m in fate_words}
+    living = {word: WORDS[m] for word, m in meanings.items() if m in _LIVING.split()}
     codes, values = table.distinct(column)
-    return np.isin([meanings.get(fold(v), fold(v)) for v in values], _LIVING.split())[codes]
+    return np.array([_lookup(living, value) > 0 for value in values])[codes]
 
 
 def fates_among_times(table: Table, column: Column, fate_words: Pairs) -> np.ndarray:
@@ -59,7 +61,7 @@ def fates_among_times(table: Table, column: Column, fate_words: Pairs) -> np.nda
     worded = [i for i, v in enumerate(values) if isinstance(v, str) and not v[:1].isdigit()]
     fates = np.full(len(values), Fate.NONE)
     for position, empty in zip(worded, table.empty([values[i] for i in worded]), strict=True):
-        fates[position] = Fate.NONE if empty else words.get(fold(values[position]), Fate.NONE)
+        fates[position] = Fate.NONE if empty else max(_lookup(words, values[position]), 0)
     if fates.any():
         table.log.note(f"Words in {quote(column.name)} are fates: {_meanings(values, fates)}.")
     return fates[codes]
@@ -76,7 +78,8 @@ def _meanings(values: list[Cell], fates: np.ndarray) -> str:
 
 def _lookup(words: dict[str, Fate], value: Cell) -> int:
     text = fold(value)
-    return words.get(text, words.get(text.removesuffix(".0"), -1))
+    bare = unicodedata.normalize("NFKC", text).removesuffix(".0").removesuffix(".")
+    return words.get(text, words.get(bare, -1))
 
 
 def read_fates(table: Table, column: Column, fate_words: Pairs) -> np.ndarray:

@@ -24,6 +24,10 @@ def _filled(row: Row) -> int:
     return sum(cell != "" for cell in row)
 
 
+def _numbered(row: Row) -> bool:
+    return any(re.search(r"\d", as_text(cell)) for cell in row)
+
+
 def _is_comment(row: Row) -> bool:
     return bool(re.match(r"# ?\w+\W+\w+\W+\w|//", as_text(row[0])))
 
@@ -88,7 +92,7 @@ def _continues(
         return False
     if wide and (_same_checks(upper, lower) or _same_checks(lower, upper)):
         return True
-    unnumbered = top and upper[0] == "" and not re.search(r"\d", "".join(map(as_text, upper)))
+    unnumbered = top and upper[0] == "" and not _numbered(upper)
     if wide and _filled(lower) > 2 and (unnumbered or lower[0] in ("", upper[0])):
         days = [cell for cell in lower if _is_value(cell)]
         if len(days) > 1 and sum(map(_is_value, upper)) < 2 and _filled(upper) < _filled(lower):
@@ -100,7 +104,12 @@ def _continues(
         for position, cell in enumerate(lower)
         if fold(cell) not in NO_VALUE and any(_is_value(row[position]) for row in data)
     ]
-    units = all(re.fullmatch(r"[(\[].*[)\]]|[°º] ?[CF]|", as_text(cell)) for cell in lower)
+    # Dashes mean "no unit" only beside a gap in a column that the data always fill.
+    columns = zip(*filter(_filled, data), strict=True)
+    labels = (cells for cells, own in zip(columns, lower, strict=False) if own == "")
+    always_filled = any(all(fold(cell) not in NO_VALUE for cell in cells) for cells in labels)
+    unit = r"[(\[].*[)\]]|[°º] ?[CF]|" + "|[-–]+" * always_filled
+    units = all(re.fullmatch(unit, as_text(cell)) for cell in lower)
     fills_gaps = any(upper[position] == "" for position in over_values)
     repeats = wide and len(over_values) > 1
     return units or (bool(over_values) and (merged or fills_gaps or repeats))
@@ -114,7 +123,7 @@ def _extent(grid: Grid, rows: Sequence[Row], first: int, *, fixed: bool, wide: b
         rows[last],
         rows[last + 1],
         rows[last + 2 : last + 22],
-        top=last == first,
+        top=last == first and not _numbered(rows[max(first - 1, 0)]),
         merged=last in spanning,
         wide=wide,
     ):

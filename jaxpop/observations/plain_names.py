@@ -83,7 +83,7 @@ def _plain(table: Table, roles: Roles, role: str) -> Roles:
 
 def _own_name(column: Column) -> str:
     """A column's lowest heading that is not a unit."""
-    headings = [fold(cell) for cell in column.levels if cell != "" and fold(cell)[0] not in "(["]
+    headings = [fold(cell) for cell in column.levels if cell != "" and fold(cell)[0] not in "([-–"]
     return headings[-1] if headings else column.name
 
 

@@ -11,7 +11,7 @@ from jaxpop.observations import limits
 from jaxpop.observations.ages import Clock
 from jaxpop.observations.calendar_text import DAY
 from jaxpop.observations.cells import plain_labels
-from jaxpop.observations.dates import holds_clock, read_stamps, refuse_new_year
+from jaxpop.observations.dates import holds_clock, read_stamps, refuse_new_year, refuse_serial_days
 from jaxpop.observations.labels import combine, read_label_columns
 from jaxpop.observations.loading import read_table
 from jaxpop.observations.numbers import is_number, read_numbers
@@ -139,6 +139,7 @@ def _elapsed(table: Table, column: Column, number: np.ndarray, roles: Roles) -> 
         return Clock(table, roles, number).ages(column)
     times = read_stamps(table, column)
     refuse_new_year(table, times)
+    refuse_serial_days(times)
     if not times.dated:
         table.reject(times.values < 0, column, "is before time 0", "Correct it, or give --start.")
         return times.values

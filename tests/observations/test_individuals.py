@@ -132,7 +132,11 @@ def test_a_treatment_may_start_with_total():
 @pytest.mark.parametrize(
     ("content", "options", "warning"),
     [
-        ("id,day / a,3 / b,4 / c,4 / d,5 / b,6", {}, "row 6, column 'id': 'b' repeats"),
+        (
+            "id,day / a,3 / b,4 / c,4 / d,5 / b,6",
+            {},
+            "row 6, column 'id': 'b' repeats the name on row 3",
+        ),
         ("id,day / a,3 / b,4 / a,3 / b,4", {}, "rows 4, 5"),
         ("day / 11 / 12 / 12 / 13 / 14 / 14 / 378", {}, "row 8.*over four times"),
         ("day / 11 / 12 / 12 / 13 / 14 / 14 / 12 / 13 / 999 / 999", {}, "rows 10, 11"),

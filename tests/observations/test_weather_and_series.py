@@ -108,6 +108,7 @@ def test_series_of_different_lengths_are_padded():
         ("day,N / 0,5 / 1,many", "row 3, column 'N'"),
         ("day,N / 0,5 / ,7", "row 3.*without a time"),
         ("day\tN / 0\t5 / 1\t7.000", "could be 7 or 7000"),
+        ("date,N / 45423,5 / 45426,7", "day numbers"),
         ("when,N / 0,5", "--time"),
         ("date,N / 31-Dec,5 / 1-Jan,7", "another year"),
     ],
