@@ -42,6 +42,7 @@ _HOMES = {
     "Status": "simulation.status",
     "generating_function": "linear.generating",
     "read_sbml": "process.sbml.reader",
+    "MultinomialLeap": "simulation.multinomial",
     "InputError": "support.errors",
     "JaxpopWarning": "support.errors",
 }
@@ -66,6 +67,7 @@ __all__ = [
     "IntegerGaussLeap",
     "JaxpopWarning",
     "Langevin",
+    "MultinomialLeap",
     "Observations",
     "Observed",
     "PathSummary",
@@ -125,6 +127,7 @@ if TYPE_CHECKING:
     from jaxpop.process.sbml.reader import read_sbml
     from jaxpop.simulation.exact import Gillespie
     from jaxpop.simulation.leaps import HybridLeap, IntegerGaussLeap, Langevin, PoissonLeap
+    from jaxpop.simulation.multinomial import MultinomialLeap
     from jaxpop.simulation.results import Paths, PathSummary
     from jaxpop.simulation.run import simulate
     from jaxpop.simulation.status import Status

@@ -37,12 +37,14 @@ def solve_with_rates(
         return field(rates, state[0]), fault
 
     in_order = jnp.all(sign * jnp.diff(times, prepend=begin) >= 0) & jnp.isfinite(times).all()
+    # Where the rates allow, the clock starts at 0, so that it can resolve a fast first change.
+    origin = 0 if branching.varies else begin
     (states, faults), ok = solve_ode(
         watched,
         (initial, 0.0),
-        sign * jnp.where(in_order, times, begin),
+        sign * (jnp.where(in_order, times, begin) - origin),
         solver,
-        start=sign * begin,
+        start=sign * begin if branching.varies else 0.0,
         min_steps=least_steps(branching.process, params, 1) if branching.varies else 1,
     )
     # A rate that swings down to 0 may pass it by a rounding error.

@@ -117,6 +117,28 @@ def _largest(tree: PyTree) -> Array:
     return jnp.max(jnp.stack([jnp.max(jnp.abs(x), initial=0) for x in jax.tree.leaves(tree)]))
 
 
+class _Implicit(diffrax.Kvaerno5):
+    """Kvaerno5, with Newton's iteration judged by how far it moves the state.
+
+    Diffrax judges it by the slope. Near a stiff equilibrium the slope is all rounding error, so
+    the iteration seems to diverge and the steps shrink to those of an explicit method.
+    """
+
+    tolerances: tuple[float, float] = eqx.field(static=True, kw_only=True)
+
+    def step(self, terms: Any, t0: Any, t1: Any, y0: PyTree, *rest: Any, **named: Any) -> Any:
+        rtol, atol = self.tolerances
+        weights = jax.tree.map(lambda y: (t1 - t0) / (atol + rtol * jnp.abs(y)), y0)
+        chord = diffrax.VeryChord(0.0, 1.0, norm=jax.tree_util.Partial(_unsettled, weights))
+        return diffrax.Kvaerno5(root_finder=chord).step(terms, t0, t1, y0, *rest, **named)
+
+
+def _unsettled(weights: PyTree, change: PyTree) -> Array:
+    """A change of slope in units of the tolerance, or 0 if it no longer matters."""
+    size = _largest(list(map(jnp.multiply, jax.tree.leaves(weights), jax.tree.leaves(change))))
+    return jnp.where(size < 0.03, 0, size)
+
+
 @eqx.filter_custom_jvp
 def _solve(problem: Any, times: Array, solver: Solver, min_steps: int) -> tuple[PyTree, Array]:
     field, initial, start = problem
@@ -125,7 +147,7 @@ def _solve(problem: Any, times: Array, solver: Solver, min_steps: int) -> tuple[
     longest = jnp.where(longest > 0, longest, 1)
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda t, y, _: field(jnp.asarray(t, start.dtype), y)),
-        diffrax.Kvaerno5() if solver.stiff else diffrax.Tsit5(),
+        _Implicit(tolerances=(rtol, atol)) if solver.stiff else diffrax.Tsit5(),
         start,
         times[-1],
         longest / 1000,

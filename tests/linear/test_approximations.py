@@ -25,7 +25,7 @@ def coefficients(process, params, species, step, order):
     return np.fft.ifftn(values).real
 
 
-@pytest.mark.parametrize(("seed", "order"), [(0, 1), (1, 2), (2, 2), (3, 3), (4, 4), (7, 4)])
+@pytest.mark.parametrize(("seed", "order"), [(0, 1), (1, 2), (5, 2), (3, 3), (4, 4), (7, 4)])
 def test_lemma_22_on_random_processes(seed, order):
     process, params = random_process(seed)
     rng, reaches_order = np.random.default_rng(seed), False

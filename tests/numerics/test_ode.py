@@ -22,6 +22,13 @@ def test_derivatives_are_right_where_the_solution_stands_still():
         np.testing.assert_allclose(second(point), jax.hessian(exact)(point), atol=1e-8)
 
 
+def test_stiff_solver_strides_along_an_equilibrium_where_the_slope_is_rounding_error():
+    solver = Solver(stiff=True, max_steps=500)
+    values, ok = solve_ode(lambda t, y: 1e7 * (y**2 / 2 - 3 * y + 1.8), 1.0, [50.0], solver)
+    assert ok
+    np.testing.assert_allclose(values, 3 - np.sqrt(5.4), rtol=1e-10)
+
+
 def test_stiff_solver_succeeds_on_complex_states_where_the_explicit_one_reports_failure():
     def solved(stiff):
         rates = jnp.array([-1e7, 1j])

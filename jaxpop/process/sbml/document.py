@@ -73,7 +73,7 @@ class _Screen:
         self._parser.StartNamespaceDeclHandler = self._count_namespace
         self._parser.StartElementHandler = self._open
         self._parser.EndElementHandler = self._close
-        self._depth = self._elements = self._namespaces = 0
+        self._depth = self._elements = self._components = self._attributes = self._namespaces = 0
         self._formula: tuple[int, int] | None = None  # depth, and elements before it
         self._prose_depth: int | None = None
         self._cuts: list[tuple[int, int]] = []
@@ -110,8 +110,13 @@ class _Screen:
                 self._cut_from = self._parser.CurrentByteIndex
             return
         self._elements += 1
+        self._components += self._formula is None
+        self._attributes += size
+        smaller = "Use a smaller model."
         self._check(size, limits.ATTRIBUTES, "has over {} attributes", "Remove some.")
-        self._check(self._elements, limits.ELEMENTS, "is past {} elements", "Use a smaller model.")
+        self._check(self._elements, limits.ELEMENTS, "is past {} elements", smaller)
+        self._check(self._components, limits.COMPONENTS, "is past {} components", smaller)
+        self._check(self._attributes, limits.ALL_ATTRIBUTES, "is past {} attributes", smaller)
         if depth == 0:
             _require_readable(tag, attributes)
         if self._formula is not None:

@@ -4,8 +4,11 @@ from jaxpop.support.errors import InputError
 
 FILE_BYTES = 20_000_000
 ELEMENTS = 300_000
+# libsbml keeps a kilobyte of message for each attribute that is wrong or missing.
+COMPONENTS = 60_000  # elements outside formulas
+ALL_ATTRIBUTES = 200_000
 NESTING = 100  # of XML elements, and of a formula once its rules and functions are written out
-ATTRIBUTES = 100
+ATTRIBUTES = 100  # of one element
 FORMULA_ELEMENTS = 5_000  # libsbml may hold a long sum as a tree that deep, and recurses on it
 OPERATIONS = 300_000
 SPECIES = 2_000

@@ -115,7 +115,7 @@ def _require_one_way(reaction: Any, law: Program) -> None:
     """Level 2 makes a reaction reversible by default, which matters if its law subtracts."""
     if reaction.getReversible() and any(name == "minus" for name, _ in law):
         raise InputError(
-            f"Reaction {reaction.getId()!r} is reversible by default and its law subtracts. "
+            f"Reaction {reaction.getId()!r} is reversible and its law subtracts. "
             "Write each direction as a reaction of its own, with reversible='false'."
         )
 
