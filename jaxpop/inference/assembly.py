@@ -70,6 +70,11 @@ class Estimated:
     draws: "Draws | None"
 
     @cached_property
+    def checks(self) -> Float[np.ndarray, " check"]:
+        """The ages at which the group was inspected, and then inf."""
+        return check_times(self.group)
+
+    @cached_property
     def order(self) -> np.ndarray:
         """The phases to report. Where the data give them no order, the slowest comes first."""
         present = np.flatnonzero(self.cascade.stages)
@@ -132,7 +137,7 @@ def assemble(found: Estimated, checking: Checking, place: int) -> GroupFit:
         diagnostics=found.draws.diagnostics if found.draws else None,
     )
     if is_usable:
-        times = check_times(group)
+        times = found.checks
         drawn = found.cascade if isinstance(found.family, Free) else cascade
         fit = replace(
             fit,

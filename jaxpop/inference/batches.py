@@ -45,16 +45,18 @@ def run_each(
     shared: PyTree,
     which: Int[np.ndarray, " problem"],
     *own: PyTree,
+    is_light: bool = False,
 ) -> PyTree:
     """`function(static, shared[which[i]], *own[i])` for each problem i, in float64, as NumPy.
 
     Problems go in blocks of one size, so their number never causes a compilation. Within a block
     they run in turn: their lengths differ widely, and under `vmap` all would wait for the longest.
+    A few problems are spread thinly over the cores, unless each costs less than a call (`is_light`).
     """
     size = sum(leaf[0].nbytes for leaf in jax.tree.leaves((shared, own)))
     block = _BLOCK if size * _BLOCK < _BLOCK_BYTES else 1
     workers = os.cpu_count() or 1
-    used = min(block, -(-len(which) // (2 * workers)))
+    used = block if is_light else min(block, -(-len(which) // (2 * workers)))
 
     def run(first: int) -> PyTree:
         count = min(used, len(which) - first)
@@ -67,6 +69,8 @@ def run_each(
     firsts = range(0, len(which), used)
     # The first block runs alone, so that only one thread compiles.
     blocks = [run(0)]
+    if len(firsts) == 1:
+        return blocks[0]
     pool = ThreadPoolExecutor(workers)
     try:
         blocks += pool.map(run, firsts[1:])

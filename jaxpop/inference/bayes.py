@@ -239,7 +239,8 @@ class _Posterior:
             kernel = jnp.where(steps == 0, 0.75 - distance**2, (_KERNEL_REACH - distance) ** 2 / 2)
             values = jnp.clip(nearby, lengths.low, lengths.high)
             log_weights += jnp.where(values == nearby, jnp.log(kernel + _KERNEL_FLOOR), -jnp.inf)
-        log_weights += self.priors["stages"].log_prob(values)
+        if position.size:
+            log_weights += self.priors["stages"].log_prob(values)
         stages = lengths.base + values @ lengths.slots
         # With a fixed total, the last phase can be left without a stage.
         is_short = (stages < 1) & (lengths.slots < 0).any(axis=0)

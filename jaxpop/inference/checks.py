@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
@@ -15,7 +13,7 @@ from jaxpop.inference.schedule import Shares, recorded_shares, spread_cells
 from jaxpop.observations.cells import Outcome
 from jaxpop.support.errors import InputError
 
-POOR_FIT = 0.05  # a p-value below this calls the model poor
+_MOST_SIMULATED_STAGES = 300  # each stage adds two events to the program that is compiled
 
 
 def predictive_check(
@@ -63,7 +61,7 @@ def predictive_check(
 def direct_cohorts(
     key: PRNGKeyArray, size: int, shares: Shares, replicates: int, width: int
 ) -> Shares:
-    """Cohorts from the sampler behind `sample_cohorts`, padded to `width` to share a compilation."""
+    """Cohorts as from `sample_cohorts`, padded to `width` checks to share a compilation."""
     checks = shares.emerged.shape[-1]
     padding = [(0, 0)] * (shares.emerged.ndim - 1) + [(0, width - checks)]
     padded = [np.pad(part, padding) for part in shares]
@@ -75,13 +73,18 @@ def process_cohorts(
     key: PRNGKeyArray, size: int, draws: Phases, times: Float[np.ndarray, " check"], method: Any
 ) -> Shares:
     """Cohorts simulated event by event with `method`, one for each of the stacked cascades."""
-    from jaxpop import simulate
-    from jaxpop.process.stages import cascade_process
+    from jaxpop.process import catalogue
+    from jaxpop.simulation.run import simulate
 
     if not np.all(draws.stages == draws.stages.round()):
         raise InputError("A check by simulated events needs whole stages; use stages='auto'.")
     lengths = draws.stages.astype(int)
     totals = lengths.sum(axis=-1)
+    if totals.max() > _MOST_SIMULATED_STAGES:
+        raise InputError(
+            f"A check by simulated events allows {_MOST_SIMULATED_STAGES} stages, and this fit has "
+            f"up to {totals.max()}. Fix `stages` at fewer, or leave check_method out."
+        )
     # Draws differ in E. All share the longest chain, and a shorter one starts part of the way in.
     rates, mortality = np.zeros((2, len(totals), totals.max()))
     for row, length in enumerate(lengths):
@@ -92,23 +95,24 @@ def process_cohorts(
     mean, variance = ((lengths * stage_times**power).sum(axis=-1) for power in (1, 2))
     grid = np.append(times[:-1], times[-2] + np.max(mean + 25 * np.sqrt(variance)))
 
-    def one(key: PRNGKeyArray, rates: jax.Array, mortality: jax.Array, start: jax.Array) -> tuple:
-        process = cascade_process(rates, mortality)
-        first = dict(zip(process.species, start, strict=False))
-        paths = simulate(
-            process, first, grid, key=key, replicates=1, method=method, count_events=True
-        )
-        events = jnp.diff(paths.event_counts[0], axis=0, prepend=0)
-        return events[:, -1], events[:, ::2].sum(axis=-1), paths.ok[0]
-
-    keys = jax.random.split(key, len(totals))
-    emerged, died, ok = jax.jit(jax.vmap(one))(keys, rates, mortality, starts)
-    if not ok.all():
+    process = catalogue.cascade(rates=np.ones(totals.max()))[0]
+    paths = simulate(
+        process,
+        dict(zip(process.species, starts.T, strict=False)),
+        grid,
+        key=key,
+        per_replicate={"rates": rates, "mortality": mortality},
+        method=method,
+        count_events=True,
+        show_progress=False,
+    )
+    if not paths.ok.all():
         raise InputError(
-            f"{np.sum(~np.asarray(ok))} simulated cohorts did not finish with {method}; use "
+            f"{np.sum(~paths.ok)} simulated cohorts did not finish with {method}; use "
             "another method, or leave check_method out."
         )
-    return Shares(np.asarray(emerged), np.asarray(died))
+    events = np.diff(paths.event_counts, axis=1, prepend=0)
+    return Shares(events[..., -1], events[..., ::2].sum(axis=-1))
 
 
 def _p_value(

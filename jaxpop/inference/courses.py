@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpop.cascade.phases import Phases
-from jaxpop.inference.batches import run_each, stack, take
+from jaxpop.inference.batches import run_each, take
 from jaxpop.inference.families import Family, Runs
 from jaxpop.inference.results import Occupancy
 from jaxpop.inference.schedule import MOST_CHECKS, Shares
@@ -34,9 +34,10 @@ def occupancy(
         spans = zip(np.append(0, ends[:-1]) + 1, np.ceil(ends), strict=True)
         names = [f"stage {a:g}" if a == b else f"stages {a:g}–{b:g}" for a, b in spans]
     # Those in the first stages are those still developing in a cascade cut short there.
-    shortened = [cascade._replace(stages=np.clip(end - starts, 0, cascade.stages)) for end in ends]
+    lengths = np.clip(ends[:, None] - starts, 0, cascade.stages)
+    shortened = Phases._make(np.broadcast_arrays(lengths, cascade.rates, cascade.mortality))
     times = np.linspace(0, horizon, MOST_CHECKS)
-    emerged, developing = _course(family, stack(shortened), times / time_scale)
+    emerged, developing = _course(family, shortened, times / time_scale)
     dead = 1 - emerged[-1] - developing[-1]
     shares = np.vstack([np.diff(developing, axis=0, prepend=0.0), emerged[-1], dead])
     shares = np.clip(shares.T, 0, 1).round(6)
@@ -45,9 +46,10 @@ def occupancy(
 
 def _course(family: Family, cascades: Phases, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The shares that have emerged, and that are developing, at up to `MOST_CHECKS` times."""
-    padded = np.pad(times, (0, MOST_CHECKS - len(times)), mode="edge")[None]
+    padded = times[None, np.minimum(np.arange(MOST_CHECKS), len(times) - 1)]
     which = np.zeros(len(cascades.stages), int)
-    return take(run_each(_shares_at, family, padded, which, cascades), np.s_[:, : len(times)])
+    shares = run_each(_shares_at, family, padded, which, cascades, is_light=True)
+    return take(shares, np.s_[:, : len(times)])
 
 
 def _shares_at(family: Family, times: Array, cascade: Phases) -> tuple[Array, Array]:

@@ -75,7 +75,7 @@ def stage_curves(solution: Solution, found: Intervals, stages: Stages) -> list[S
     if stages.total or isinstance(solution.family, Free):
         return [None] * len(solution.margin)
     setting = solution.problems.setting
-    fitted = solution.family.split(solution.best.quantities)[1].stages.sum(axis=-1)
+    fitted = solution.stages
     fewest = setting.fewest * solution.family.size
     low, high = found.numbers[:, 0, STAGES, LOW:].T
     low = np.where(np.isnan(low), fewest, low)

@@ -74,5 +74,6 @@ def check_options(
         check_replicates == 0 or 20 <= int(check_replicates) <= 100_000
     ):
         raise InputError(
-            f"--check-replicates must be from 20 to 100,000, or 0 for no check; not {check_replicates}."
+            f"--check-replicates must be from 20 to 100,000, or 0 for no check; "
+            f"not {check_replicates}."
         )

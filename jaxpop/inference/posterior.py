@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxpop.inference.results import Estimate
+from jaxpop.support.errors import InputError
 
 if TYPE_CHECKING:
     import xarray
@@ -49,3 +50,13 @@ def to_data_tree(
 
     groups = {"posterior": values, "sample_stats": statistics, "log_likelihood": log_likelihood}
     return xarray.DataTree.from_dict({name: dataset(g) for name, g in groups.items() if g})
+
+
+def for_arviz(draws: "xarray.DataTree | None") -> Any:
+    """The draws as the installed ArviZ takes them: InferenceData before 1.0, then a DataTree."""
+    if draws is None:
+        raise InputError("This fit has no posterior draws; fit with method='nuts' to get them.")
+    import arviz
+
+    is_old = arviz.__version__.startswith("0.")
+    return arviz.InferenceData.from_datatree(draws) if is_old else draws

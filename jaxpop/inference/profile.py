@@ -45,6 +45,7 @@ class _Searches:
     inner: np.ndarray  # the farthest distance known to lie inside the interval
     outer: np.ndarray  # the nearest distance known to lie outside
     goal: np.ndarray  # the distance to try next
+    slope: np.ndarray  # the profile's slope expected at the end, or 0 if it is not yet known
     last: np.ndarray  # the distance last reached
     last_root: np.ndarray  # the root deviance there
     position: np.ndarray  # the parameters at the last point inside
@@ -70,6 +71,7 @@ def profile_ends(
     count = len(owner)
     searches = _Searches(
         inner=np.zeros(count),
+        slope=np.zeros(count),
         last=np.zeros(count),
         last_root=np.zeros(count),
         outer=np.full(count, np.inf),
@@ -134,8 +136,9 @@ def _spring(
     goal = searches.goal[live]
     scale = np.clip(searches.outer[live] - searches.inner[live], goal / 30, np.minimum(goal, 2.0))
     stiffness = _STIFFNESS / scale**2
-    # Aim past the goal by as much as a parabolic profile would hold the spring back.
-    return Pull(quantity, centre + side * (goal + Z_95**2 / goal / stiffness), stiffness)
+    # Aim past the goal by as much as the profile, at first taken for a parabola, will hold it back.
+    slope = np.where(searches.slope[live] > 0, searches.slope[live], Z_95**2 / goal)
+    return Pull(quantity, centre + side * (goal + slope / stiffness), stiffness)
 
 
 def _climb(
@@ -196,6 +199,7 @@ def _advance(
         & (np.abs(distance - searches.last[live]) < 0.01 * (goal - distance))
         & (np.abs(root - searches.last_root[live]) < 0.01)
     )
+    fell_short = (goal > 1.05 * distance) | (distance < 1.001 * searches.last[live])
     searches.last[live], searches.last_root[live] = distance, root
     is_open = is_inside & (is_stuck | (distance > _FARTHEST))
     inner = np.where(is_inside, np.maximum(distance, inner), inner)
@@ -207,6 +211,7 @@ def _advance(
 
     with np.errstate(divide="ignore", invalid="ignore"):
         newton = distance + (Z_95 - root) * root / force
+        searches.slope[live] = np.where(np.abs(root - Z_95) < 1, force * Z_95 / root, 0.0)
     is_sound = (force > 0) & (newton >= inner) & (newton <= outer) & (root > 0.1)
     growth = np.maximum(goal, np.minimum(4 * inner, inner + 3))
     fallback = np.where(np.isinf(outer), growth, (inner + outer) / 2)
@@ -220,7 +225,7 @@ def _advance(
         [is_open, is_close, is_pinched], [inner, newton, outer], np.nan
     )
     # Against a wall Newton's steps shrink to nothing, so a search that fell short strides on.
-    least = np.where(np.isinf(outer) & (goal > 1.05 * distance), 1.2 * inner, inner)
+    least = np.where(np.isinf(outer) & fell_short, 1.2 * inner, inner)
     searches.goal[live] = np.where(
         is_sound, np.clip(newton, least, np.where(np.isinf(outer), growth, outer)), fallback
     )

@@ -204,6 +204,12 @@ class Fit:
         """Whether every group's fit converged."""
         return all(group.converged for group in self.groups)
 
+    def to_arviz(self) -> Any:
+        """The NUTS draws in the form that the installed version of ArviZ takes."""
+        from jaxpop.inference.posterior import for_arviz
+
+        return for_arviz(self.posterior)
+
     def to_frame(self) -> "pandas.DataFrame":
         """A row for each group: its labels, counts, estimates (`x`, `x_low`, `x_high`) and doubts.
 

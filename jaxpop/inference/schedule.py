@@ -27,7 +27,7 @@ def check_times(group: Group) -> Float[np.ndarray, " check"]:
     if group.interval and ends[-1] / group.interval < MOST_CHECKS - 1:
         # Individuals' rows name only the checks at which something happened.
         steps = (ends[-1] - ends) / group.interval
-        if np.allclose(steps, steps.round()):
+        if np.abs(steps - steps.round()).max() < 1e-6:
             regular = ends[-1] - group.interval * np.arange(MOST_CHECKS - 1)[::-1]
             regular[MOST_CHECKS - 2 - steps.round().astype(int)] = ends
             ends = regular[regular > 1e-9 * group.interval]

@@ -51,6 +51,11 @@ class Solution:
         return self.best.height + np.asarray(self.family.penalty(self.best.position))
 
     @cached_property
+    def stages(self) -> Float[np.ndarray, " group"]:
+        """E at `best`."""
+        return self.family.split(self.best.quantities)[1].stages.sum(axis=-1)
+
+    @cached_property
     def aic(self) -> Float[np.ndarray, " group"]:
         """Akaike's criterion; lower is better."""
         return 2 * (self.parameters - self.log_likelihood)

@@ -1,9 +1,8 @@
 """What a group's result says in words: its warnings, and what data of its kind can tell."""
 
-from jaxpop.inference.checks import POOR_FIT
 from jaxpop.inference.groups import Group
 from jaxpop.inference.options import MOST_FREE_STAGES
-from jaxpop.inference.results import Estimate, GroupFit
+from jaxpop.inference.results import POOR_FIT, Estimate, GroupFit
 
 NOT_CONVERGED = (
     "The fit did not converge, so these numbers may be far from the best ones. Try a simpler "
@@ -33,29 +32,41 @@ def warnings_for(fit: GroupFit) -> list[str]:
     """The doubts that a finished fit raises."""
     stages, emerged, said = fit.estimates["stages"], fit.counts["emerged"], []
     if not fit.identified:
+        unfinished = fit.n - emerged - fit.counts["died"]
         cause = (
             "too many were not seen to the end"
-            if fit.estimates["mean_time"].high is None
+            if fit.estimates["mean_time"].high is None and unfinished
             else "too few emerged, or nearly all did so between the same few checks"
         )
         said.append(
-            f"The model is not identified: {cause}. What the data cannot tell is left blank. "
-            "More insects, more frequent checks or longer observation would help."
+            f"The timing or its spread is not identified: {cause}. What the data cannot tell is "
+            "left blank. More insects, more frequent checks or longer observation would help."
         )
     elif emerged < _FEW:
         said.append(f"Only {emerged} emerged; with so few, the intervals tend to be too narrow.")
     if stages.high is None and stages.low is not None and fit.model != "free":
-        said.append(f"The number of stages has only a lower bound: at least {stages.low:.4g}.")
+        said.append(
+            f"The number of stages has only a lower bound: at least {stages.low:.4g}."
+            + _equal_stages(fit)
+        )
     if fit.model == "free" and stages.value == MOST_FREE_STAGES:
         said.append(f"The free model is held at its limit of {MOST_FREE_STAGES} stages.")
     if fit.check and fit.check.p_value is not None and fit.check.p_value < POOR_FIT:
         is_first_try = fit.model == "uniform" and len(fit.ranking) < 2
-        remedy = "--model auto" if is_first_try else "more phases, or splitting by sex or vial"
+        remedy = "--model auto" if is_first_try else "--model phases:3, or --by sex or vial"
         said.append(
             f"The {fit.model} model fits poorly (p = {fit.check.p_value:.2g}): experiments "
             f"simulated from it seldom look like this one. Try {remedy}."
         )
     return said
+
+
+def _equal_stages(fit: GroupFit) -> str:
+    """E under the uniform model, which bounds it even where the winning model does not."""
+    for other in fit.ranking[1:]:
+        if other.model == "uniform" and other.converged and other.stages is not None:
+            return f" Equal stages (--model uniform) fit less well and number {other.stages:.4g}."
+    return ""
 
 
 def notes_for(group: Group, model: str, is_sampled: bool) -> list[str]:
