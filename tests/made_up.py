@@ -40,7 +40,7 @@ def made_up_group(labels, mean=12.0, stages=40, survival=0.7, n=80, **changes):
         "log_likelihood": -123.456,
         "estimates": estimates,
         "ranking": [
-            r.Candidate("uniform", -123.456, 3.0, 252.912, True),
+            r.Candidate("uniform", -123.456, 3.0, 252.912, True, 41.0),
             r.Candidate("slow-stage", -123.0, 5.0, 256.0, True),
             r.Candidate("phases:2", None, 6.0, None, False),
         ],

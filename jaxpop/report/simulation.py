@@ -15,7 +15,8 @@ if TYPE_CHECKING:
 
 Labels = list[dict[str, Any]]  # each group's value in each grouping column
 
-_MOST_ROWS = 11
+_MOST_TIMES = 11
+_MOST_ROWS = 24
 _MOST_SPECIES = 12
 _MOST_GROUPS = 40
 
@@ -24,7 +25,7 @@ def simulation_text(
     record: dict[str, Any], summary: "xarray.Dataset", labels: Labels, width: int = 80
 ) -> str:
     """What was simulated, its summary [group, time, species] at a few times, and the warnings."""
-    times = _spread(summary.sizes["time"], max(_MOST_ROWS // len(labels), 2))
+    times = _spread(summary.sizes["time"], min(max(_MOST_ROWS // len(labels) + 1, 2), _MOST_TIMES))
     shown = summary.isel(time=times if len(labels) == 1 else times[1:] or times)
     shown = shown.isel(species=_spread(shown.sizes["species"], _MOST_SPECIES))
     rows = [(label, time) for label in labels for time in shown["time"].values]
@@ -90,7 +91,7 @@ def _column(summary: "xarray.Dataset", name: str) -> Column:
     else:
         bands = [f"({wording.number(sd)})" for sd in flat["sd"]]
     size = max(map(len, bands))
-    means = map(wording.number, flat["mean"])
+    means = (f"{mean:.1f}" if wording.known(mean) else wording.UNKNOWN for mean in flat["mean"])
     return [wording.printable(name)], [f"{m} {b:{size}}" for m, b in zip(means, bands, strict=True)]
 
 

@@ -141,7 +141,7 @@ def _tables(fit: Fit, width: int) -> Iterator[str]:
         named = "" if ranked or not models else f" (model: {printable(', '.join(models))})"
         yield table(f"The fitted cascade{named}", labels, cascade, width)
     if ranked:
-        title = "Ranking of the models (AIC above the best; up to 2 is a tie)"
+        title = "Ranking of the models: AIC above the best (up to 2 is a tie) [their stages]"
         yield table(title, labels, _ranking(fit.groups), width)
 
 
@@ -164,7 +164,12 @@ def _ranking(groups: Sequence[GroupFit]) -> list[Column]:
     sizes = {entry.model: entry.parameters for group in groups for entry in group.ranking}
     for model in sorted(sizes, key=sizes.__getitem__):
         cells = ["" if gap.get(model) is None else f"{gap[model]:.1f}" for gap in gaps]
-        columns.append(([printable(model)], cells))
+        stages = [{each.model: wording.best_stages(each) for each in g.ranking} for g in groups]
+        own = [f"[{each[model]}]" if model in each else "" for each in stages]
+        size = max(map(len, own))
+        columns.append(
+            ([printable(model)], [f"{a} {b:{size}}" for a, b in zip(cells, own, strict=True)])
+        )
     return columns
 
 

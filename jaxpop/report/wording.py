@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, TypeGuard
 
-from jaxpop.inference.results import POOR_FIT, Estimate, Fit, GroupFit, Label
+from jaxpop.inference.results import POOR_FIT, Candidate, Estimate, Fit, GroupFit, Label
 
 UNKNOWN = "?"
 METHODS = {"mle": "maximum likelihood", "nuts": "Bayesian sampling (NUTS)"}
@@ -185,6 +185,11 @@ def aic_gaps(group: GroupFit) -> dict[str, float | None]:
     """Each ranked model's AIC above the least."""
     best = min((entry.aic for entry in group.ranking if known(entry.aic)), default=0.0)
     return {entry.model: entry.aic - best if known(entry.aic) else None for entry in group.ranking}
+
+
+def best_stages(candidate: Candidate) -> str:
+    """The number of stages at which a ranked model fits best."""
+    return estimate_parts(Estimate(candidate.stages), "stages")[0]
 
 
 def gathered(texts: Iterable[Sequence[str]]) -> list[Remark]:

@@ -79,7 +79,13 @@ def find_subject(model: str, options: SimulationOptions) -> Subject:
     _require_known(path.name, settings, params)
     for name, value in settings.items():
         _require_single(name, value)
-    return _process(path.name, file_checksum(path), (process, start, params | settings), options)
+    subject = _process(path.name, file_checksum(path), (process, start, params | settings), options)
+    if settings or options.initial:
+        subject.notes.append(
+            "Starting numbers that --initial does not give stay as in the file, even where it "
+            "works them out from values that you changed."
+        )
+    return subject
 
 
 def _require_known(model: str, settings: Mapping[str, Any], known: Mapping[str, Any]) -> None:
@@ -174,6 +180,11 @@ def _saved_fit(path: Path, options: SimulationOptions) -> Subject:
     fit = load_fit(path)
     chosen = _kept(fit.groups, options.keep)
     groups = [group for group in chosen if group.cascade and group.converged]
+    if fit.joint and not any(group.cascade for group in fit.groups):
+        raise InputError(
+            f"{path} was fitted under changing temperatures, so it has no fixed rates. Forecast "
+            "from it with `jaxpop predict`."
+        )
     if not groups:
         raise InputError(f"No group chosen from {path} has a fit to simulate; see its report.")
     cascades = [group.cascade for group in groups if group.cascade]
@@ -207,7 +218,7 @@ def _saved_fit(path: Path, options: SimulationOptions) -> Subject:
         labels=[group.group for group in groups],
         time_name=f"Age ({unit}s)" if unit else "Age",
         is_cohort=True,
-        notes=_cohort_notes(groups),
+        notes=_cohort_notes(fit, groups),
         warnings=_cohort_warnings(fit, chosen, groups),
     )
 
@@ -260,9 +271,8 @@ def _round_up(time: float) -> float:
 
 def _chances(cascade: FittedCascade, times: np.ndarray) -> Shares:
     """Of emerging and of dying in the interval that ends at each time."""
-    if len(cascade.stages) > MOST_PHASES:
-        lengths = np.asarray(cascade.stages, int)
-        free = Cascade(np.repeat(cascade.rates, lengths), np.repeat(cascade.mortality, lengths))
+    if len(cascade.stages) > MOST_PHASES and set(cascade.stages) == {1}:
+        free = Cascade(np.array(cascade.rates), np.array(cascade.mortality))
         return Shares(*map(np.asarray, free._interval_shares(jax.numpy.asarray(times))))
     runs = stack([Phases._make(map(np.array, (cascade.stages, cascade.rates, cascade.mortality)))])
     parts = np.split(times, np.arange(MOST_CHECKS, len(times), MOST_CHECKS))
@@ -271,7 +281,7 @@ def _chances(cascade: FittedCascade, times: np.ndarray) -> Shares:
     return Shares(*np.maximum(np.diff(np.concatenate(totals, axis=-1), prepend=0), 0))
 
 
-def _cohort_notes(groups: Sequence[GroupFit]) -> list[str]:
+def _cohort_notes(fit: Fit, groups: Sequence[GroupFit]) -> list[str]:
     notes = [
         "Cohorts are drawn from each group's best-fitting cascade. They differ by chance alone: "
         "the uncertainty of the estimates is not in them."
@@ -280,6 +290,10 @@ def _cohort_notes(groups: Sequence[GroupFit]) -> list[str]:
         notes.append("The data did not tell survival, so only insects that emerge are simulated.")
     elif any(group.check and group.check.died is None for group in groups):
         notes.append("No death was dated, so the ages at death are the model's assumption.")
+    if groups[0].life_stages:
+        notes.append(f"To emerge is to finish the last phase, {groups[0].phases[-1].name}.")
+    if any(model.has_vials for model in fit.joint):
+        notes.append("Each cohort is a typical vial: differences between vials are not drawn.")
     return notes
 
 

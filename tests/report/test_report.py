@@ -86,7 +86,7 @@ def test_the_page_is_self_contained_and_has_every_part():
     assert all(address.startswith(("#", "data:")) for address in found.addresses)
     wanted = {"A doubt.", "Nobody emerged.", "(-3.00 to 0.250)", "(11.5–12.5)"}
     assert wanted <= set(found.texts)
-    assert {"worse", "could not be fitted"} <= set(found.texts)
+    assert {"worse", "could not be fitted", "41"} <= set(found.texts)
     assert not re.search(r"\b(None|nan|inf)\b", " ".join(found.texts))
     labels = ["Insects found", "Insects so far", "Share of the cohort (%)", "Number of stages"]
     assert all(text in texts for text, texts in zip(labels, found.pictures()[3:], strict=True))
@@ -141,7 +141,13 @@ def test_twenty_groups_fit_eighty_columns_with_no_number_cut(food):
     groups = [made_up_group({"temperature": t, "food": food}, 400 / t) for t in range(15, 34)]
     text = fit_text(made_up_fit([*groups, empty_group({"temperature": 40, "food": food})]), 80)
     assert max(map(len, text.splitlines())) <= 80
-    for number in ("26.7 (25.6–27.7)", "4.2 (3.5–5.1)", "70 (64–77)", "0.013 (0.0096–0.019)"):
+    for number in (
+        "26.7 (25.6–27.7)",
+        "4.2 (3.5–5.1)",
+        "70 (64–77)",
+        "0.0 [41]",
+        "0.013 (0.0096–0.019)",
+    ):
         assert number in text
     assert f"[temperature 40, food {food}] Nobody emerged." in text
 
