@@ -19,6 +19,7 @@ from jaxpop.support.errors import InputError
 
 _NAMES = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
 _SAMPLE = 300_000
+_PIECE = 1_000_000
 _END = "\x00"  # `decode` lets none through, so a line of it shows whether every quote was closed
 
 
@@ -67,20 +68,30 @@ def _split_regular(text: str, delimiter: str, lines: int) -> list[np.ndarray] | 
     if not width or delimiter == " ":
         return None
     limits.check_shape(lines, width)
-    try:
-        frame = pd.read_csv(
-            io.BytesIO((delimiter.join("x" * width) + "\n" + text).encode()),
-            sep=delimiter,
-            header=None,
-            dtype=object,
-            na_filter=False,
-            skip_blank_lines=False,
-            skipinitialspace=True,
-            low_memory=False,
-        )
-    except (pd.errors.ParserError, UnicodeError):
-        return None
-    return [frame[name].to_numpy()[1:] for name in frame] if len(frame) == lines + 1 else None
+    columns = [np.empty(lines, dtype=object) for _ in range(width)]
+    position = row = 0
+    while position < len(text):  # in pieces, so that pandas' working memory stays small
+        end = text.index("\n", min(position + _PIECE, len(text) - 1)) + 1
+        piece = text[position:end]
+        try:
+            frame = pd.read_csv(
+                io.BytesIO((delimiter.join("x" * width) + "\n" + piece).encode()),
+                sep=delimiter,
+                header=None,
+                dtype=object,
+                na_filter=False,
+                skip_blank_lines=False,
+                skipinitialspace=True,
+                low_memory=False,
+            )
+        except (pd.errors.ParserError, UnicodeError):
+            return None
+        if (size := len(frame) - 1) != piece.count("\n"):
+            return None
+        for column, name in zip(columns, frame, strict=True):
+            column[row : row + size] = frame[name].to_numpy()[1:]
+        position, row = end, row + size
+    return columns
 
 
 def _split_any(text: str, delimiter: str, source: str) -> tuple[list[np.ndarray], np.ndarray]:

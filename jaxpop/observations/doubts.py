@@ -1,5 +1,6 @@
 """Signs that a sheet which can be read does not mean what it was read as."""
 
+import contextlib
 import re
 
 import numpy as np
@@ -82,15 +83,13 @@ def check_identifiers(
     named = _is_identifier(column)
     if not named and (fate == Fate.CENSORED).mean() <= 0.25:
         return
-    try:
-        codes = pd.factorize(column.raw[table.index])[0]
-    except (TypeError, UnicodeError):
-        return
-    insect = cohort * (codes.max() + 2) + codes + 1
-    again = pd.Series(insect).duplicated().to_numpy() & ~table.bad
-    if not again.any():
-        return
+    with contextlib.suppress(TypeError):  # a frame's cells can be lists
+        hashes = np.sort(np.fromiter(map(hash, column.raw[table.index]), np.int64, len(table)))
+        if (hashes[1:] != hashes[:-1]).all():
+            return
     codes, values = table.distinct(column)
+    insect = cohort * len(values) + codes
+    again = pd.Series(insect).duplicated().to_numpy() & ~table.bad
     again &= ~table.empty(values)[codes]
     rows = pd.DataFrame({"insect": insect, "age": age})
     same_time = rows.duplicated().to_numpy() & again
@@ -149,6 +148,32 @@ def warn_of_spacing(table: Table, ages: np.ndarray, cohort: np.ndarray) -> None:
         # By chance, k ages share a step of s once in s^(k - 1) sheets.
         if step > 1 and len(steps) > 1 and (len(ages) - cohort.max() - 1) * np.log10(step) > 3:
             table.log.warn(f"The ages of emergence are all {step} apart. {remedy}")
+
+
+def warn_of_weekdays(table: Table, days: np.ndarray) -> None:
+    """Question daily checks if, week after week, nobody emerged on two of the days."""
+    distinct = np.unique(np.floor(days[:100_000]))
+    weekdays = len(np.unique(distinct % 7))
+    # With daily checks, 40 emergences spread over weeks miss two weekdays once in 30,000 sheets.
+    if len(days) >= 40 and len(distinct) >= 12 and 1 < weekdays <= 5:
+        table.log.warn(
+            f"Emergences were noted on only {weekdays} days of the week, but daily checks were "
+            "assumed. Give --interval, the longest time between checks."
+        )
+
+
+def warn_of_other_deaths(table: Table, free: list[Column], eventless: np.ndarray) -> None:
+    """Point at rows without an event that have an entry in a further column of deaths."""
+    for column in free if eventless.any() else ():
+        if re.match(_DEATHS, squeeze(column.name)):
+            codes, values = table.distinct(column)
+            timed = [value not in (0, "0") and re.search(r"\d", as_text(value)) for value in values]
+            if (dead := eventless & np.array(list(map(bool, timed)))[codes]).any():
+                table.log.warn(
+                    f"On {table.cite(dead, column)} is not read, so the insect has no event "
+                    f"({table.row_numbers(dead)}). Put all deaths before emergence in the column "
+                    "given as --died."
+                )
 
 
 def warn_of_headings(table: Table, eventless: np.ndarray) -> None:

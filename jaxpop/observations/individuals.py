@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxpop.observations import doubts
 from jaxpop.observations.ages import Clock
+from jaxpop.observations.calendar_text import DAY
 from jaxpop.observations.cells import Outcome
 from jaxpop.observations.fates import Fate, fates_among_times, read_fates
 from jaxpop.observations.histories import follow
@@ -142,7 +143,11 @@ def individual_cells(
             f"No row of {table.source} has an event. Check the columns given as --time, --emerged "
             "or --died, or give --until, the end of observation."
         )
-    _doubt(table, roles, cohort, np.where(used, fate, -1), age, spaced=last_seen is None)
+    _doubt(table, roles, cohort, np.where(used, fate, -1), age)
+    if last_seen is None and roles.interval is None:
+        _doubt_interval(table, clock, cohort, used & (fate == Fate.EMERGED), age)
+    if roles.died is not None:
+        doubts.warn_of_other_deaths(table, free_columns(table, roles), good & (fate == Fate.NONE))
     # If no death is written anywhere, those that are not accounted for may have died.
     accounted = roles.initial is None and not (used & (fate == Fate.NONE)).any()
     recorded = roles.died is not None or bool((used & (fate == Fate.DIED)).any())
@@ -174,16 +179,22 @@ def _opened(table: Table, roles: Roles, age: np.ndarray, seen: np.ndarray | None
 
 
 def _doubt(
-    table: Table, roles: Roles, cohort: np.ndarray, fate: np.ndarray, age: np.ndarray, spaced: bool
+    table: Table, roles: Roles, cohort: np.ndarray, fate: np.ndarray, age: np.ndarray
 ) -> None:
     """Warn of what looks amiss among the rows that are used; the others have the fate -1."""
     emerged = fate == Fate.EMERGED
     if emerged.any():
         column = table.column(roles.emerged or roles.time or "", "time")
         doubts.warn_of_outliers(table, cohort, emerged, age, column)
-        if spaced and roles.interval is None:
-            doubts.warn_of_spacing(table, age[emerged], cohort[emerged])
     doubts.warn_of_headings(table, fate == Fate.NONE)
+
+
+def _doubt_interval(
+    table: Table, clock: Clock, cohort: np.ndarray, emerged: np.ndarray, age: np.ndarray
+) -> None:
+    doubts.warn_of_spacing(table, age[emerged], cohort[emerged])
+    if clock.start is not None and clock.start.dated:
+        doubts.warn_of_weekdays(table, clock.start.values[emerged] / DAY + age[emerged])
 
 
 def _warn_of_unknown(table: Table, eventless: np.ndarray, lost: np.ndarray) -> None:

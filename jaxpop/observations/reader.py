@@ -22,6 +22,7 @@ from jaxpop.observations.wide import gather
 from jaxpop.support.errors import InputError
 
 _KEYS = ["cohort", "outcome", "lo", "hi"]
+_PIECE = 40_000
 
 
 def read_observations(source: Any, /, **roles: Any) -> Observations:
@@ -137,6 +138,10 @@ def _deaths(cells: pd.DataFrame, recorded: bool, roles: Roles) -> Deaths:
     return "unseen" if complete else "unlisted"
 
 
+def _merged(cells: pd.DataFrame) -> pd.DataFrame:
+    return cells.groupby(_KEYS, as_index=False)[["count"]].sum()
+
+
 def _summed(
     table: Table, cells: pd.DataFrame, cohorts: pd.DataFrame, by: tuple[str, ...]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -147,7 +152,10 @@ def _summed(
         is_check = (cells["lo"] < cells["hi"]) & np.isfinite(cells["hi"])
         cells = cells.assign(outcome=np.where(empty, Outcome.EMERGED, cells["outcome"]))
         cells = cells[~empty | is_check.to_numpy()]
-    cells = cells.groupby(_KEYS, as_index=False)["count"].sum()
+    if len(cells) > _PIECE:  # pandas sizes its hash tables by the rows, not by the groups
+        starts = range(0, len(cells), _PIECE)
+        cells = pd.concat([_merged(cells.iloc[start : start + _PIECE]) for start in starts])
+    cells = _merged(cells)
     sizes = np.bincount(cells["cohort"], cells["count"], minlength=len(cohorts))
     if not sizes.any():
         raise InputError(

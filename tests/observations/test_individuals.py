@@ -141,6 +141,12 @@ def test_a_treatment_may_start_with_total():
         ("day / 11 / 12 / 12 / 13 / 14 / 14 / 378", {}, "row 8.*over four times"),
         ("day / 11 / 12 / 12 / 13 / 14 / 14 / 12 / 13 / 999 / 999", {}, "rows 10, 11"),
         ("day / 14 / 21 / 21 / 28 / 35", {}, "all 7 apart"),
+        (
+            "day" + "".join(f" / {day}" for day in range(10, 40) if day % 7 < 5) * 2,
+            {"start": "2024-05-06"},
+            "only 5 days of the week",
+        ),
+        ("emerged,died,pupal death / 9,, / ,,8", {"until": 20}, "row 3.*is not read"),
         ("day / 1.5 / 2 / 2.5", {}, "not whole numbers"),
         ("id,day / 1,3 / Incubator B, / 2,4", {"until": 9}, "row 3.*stands alone"),
         ("id,day / 1,3 / 2,4 /  / Counted by Ana,", {"until": 9}, "row 5.*for notes"),
