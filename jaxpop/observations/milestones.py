@@ -1,5 +1,6 @@
 """Sheets with a row for each insect and a column for each milestone, such as hatch and pupation."""
 
+import re
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -7,13 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxpop.observations import doubts
 from jaxpop.observations.ages import Clock
 from jaxpop.observations.labels import combine, read_label_columns
 from jaxpop.observations.life_stages import StageSheet, check_phase_names, numbered_groups, record
 from jaxpop.observations.loading import read_table
-from jaxpop.observations.plain_names import given_names
+from jaxpop.observations.plain_names import free_columns, given_names
 from jaxpop.observations.stage_roles import StageRoles
-from jaxpop.observations.table import Column, Table, counted, fold, listing, quote
+from jaxpop.observations.table import Column, Table, counted, fold, listing, quote, squeeze
 from jaxpop.support.errors import InputError
 
 
@@ -84,7 +86,8 @@ def read_milestones(source: Any, roles: StageRoles) -> Milestones:
         )
 
     by = read_label_columns(table, [table.column(name, "by") for name in roles.by])
-    clock = Clock(table, roles, combine(by, ~table.bad)[0])
+    cohort = combine(by, ~table.bad)[0]
+    clock = Clock(table, roles, cohort)
     interval = 1.0 if roles.interval is None else roles.interval
     ages = _milestone_ages(table, clock, names, columns, interval)
     death = _death_ages(table, clock, names, deaths, ages)
@@ -102,6 +105,7 @@ def read_milestones(source: Any, roles: StageRoles) -> Milestones:
         if interval
         else "Ages are exact."
     )
+    _doubt(table, roles, given, cohort, np.column_stack([ages, death]), used)
     _describe(table, names, ages[used], ending[used])
     group, labels = numbered_groups(table, by, used)
     rows = pd.DataFrame(np.column_stack([group, ending, end, ages])[used])
@@ -244,6 +248,44 @@ def _usable(table: Table, ages: np.ndarray, is_unfollowed: np.ndarray) -> np.nda
             f"No row of {table.source} has an event. Check the columns given as --milestone."
         )
     return used
+
+
+def _doubt(
+    table: Table,
+    roles: StageRoles,
+    given: list[Column],
+    cohort: np.ndarray,
+    events: np.ndarray,
+    used: np.ndarray,
+) -> None:
+    """Warn of what looks amiss; `events` has the ages at the milestones and then at death."""
+    ages, is_noted = events[:, :-1], used[:, None] & ~np.isnan(events[:, :-1])
+    for column, own, rows in zip(given, ages.T, is_noted.T, strict=False):
+        if rows.any():
+            doubts.warn_of_outliers(table, cohort, rows, own, column)
+    if roles.interval is None and is_noted.any():
+        doubts.warn_of_spacing(table, ages[is_noted], cohort[is_noted.nonzero()[0]])
+    doubts.warn_of_headings(table, used & np.isnan(events).all(axis=1))
+
+    # Before a later milestone, a question mark is read rightly as an unknown day.
+    passed = phases_passed(ages)
+    for place, column in enumerate(given):
+        codes, values = table.distinct(column)
+        is_unsure = np.array([value in ("?", "unknown") for value in values])[codes]
+        is_unsure &= used & (passed <= min(place, ages.shape[1] - 1))
+        if is_unsure.any() and "?" not in roles.missing:
+            table.log.warn(
+                f"On {table.cite(is_unsure, column)} is read as no event "
+                f"({table.row_numbers(is_unsure)}). If there was one on an unknown day, leave "
+                "such rows out with --drop."
+            )
+    if len(given) == ages.shape[1]:
+        for column in free_columns(table, roles):
+            if column not in given and re.match(doubts._DEATHS, squeeze(column.name)):
+                table.log.warn(
+                    f"Column {quote(column.name)} is not read. Give it as --died or --died-in if "
+                    "it holds the times of deaths."
+                )
 
 
 def _describe(table: Table, names: tuple[str, ...], ages: np.ndarray, ending: np.ndarray) -> None:

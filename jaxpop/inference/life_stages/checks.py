@@ -53,10 +53,12 @@ def compare(experiment: Experiment, replicates: int) -> tuple[float | None, list
     residuals = (every.counts - means) / np.sqrt(means + 0.5)
     deciding = every.deciding - every.deciding.mean(axis=0)
     deciding /= np.maximum(deciding.std(axis=0), 1e-12)
-    # The regression leaves the data out: far from the replicates, they would be fitted exactly.
+    # Each experiment is judged by a regression on the other replicates, so none fits itself.
     design = np.column_stack([np.ones(len(deciding)), deciding])
-    residuals -= design @ np.linalg.lstsq(design[1:], residuals[1:], rcond=1e-6)[0]
-    distances = (residuals**2).sum(axis=1)
+    inverse = np.linalg.pinv(design[1:], rcond=1e-6)
+    residuals -= design @ (inverse @ residuals[1:])
+    leverage = np.append(0.0, (design[1:] * inverse.T).sum(axis=1))
+    distances = (residuals**2).sum(axis=1) / np.maximum(1 - leverage, 0.1) ** 2
     if distances[1:].mean() < 0.1 or replicates < 4 * design.shape[1]:
         return None, bands
     return float(np.mean(distances >= distances[0] - 1e-9)), bands
@@ -125,13 +127,16 @@ class _Watch:
         return events
 
 
-def _durations(events: np.ndarray) -> list[np.ndarray]:
-    """The noted times to finish each phase, and then to die in each."""
+def _durations(events: np.ndarray) -> Float[np.ndarray, "span insect"]:
+    """The noted times to finish each phase, and then to die in each; NaN where there is none."""
     ages, death = events[:, :-1], events[:, -1:]
     entered = np.pad(ages[:, :-1], ((0, 0), (1, 0)))
     is_last = phases_passed(ages)[:, None] == np.arange(ages.shape[1])
-    spans = np.hstack([ages - entered, np.where(is_last, death - entered, np.nan)]).round(9)
-    return [column[~np.isnan(column)] for column in spans.T]
+    return np.hstack([ages - entered, np.where(is_last, death - entered, np.nan)]).round(9).T
+
+
+def _known(durations: np.ndarray) -> list[np.ndarray]:
+    return [row[~np.isnan(row)] for row in durations]
 
 
 def of_milestones(
@@ -147,19 +152,23 @@ def of_milestones(
     times = (horizon - step * np.arange(np.ceil(horizon / step - 1e-9)))[::-1]
 
     pilot = max(2000, min(total, 100_000))
-    edges = []
-    for spans in _durations(watch.record(rng, phases, pilot)):
+    edges, usual = [], phases.times[:, None]
+    for spans in _known(_durations(watch.record(rng, phases, pilot))):
         bins = int(np.clip(len(spans) * total / pilot // 4, 1, _BINS))
         # Misfit shows most in the tails, so the outer bins are the smaller.
         levels = (1 - np.cos(np.pi * np.arange(1, bins) / bins)) / 2
         edges.append(np.unique(np.quantile(spans, levels, method="lower")) if bins > 1 else [])
 
     def summarise(events: np.ndarray) -> Summary:
-        spans = _durations(events)
+        durations = _durations(events)
+        spans = _known(durations)
         counts = [
             np.bincount(np.searchsorted(cuts, own), minlength=len(cuts) + 1)
             for cuts, own in zip(edges, spans, strict=True)
         ]
+        # Whether those slow in one phase are slow in the next, which the model denies.
+        lags = durations[:size] - usual
+        counts += [(sign * lags[1:] * lags[:-1] > 0).sum(axis=1) for sign in (1, -1)]
         # What a gamma law and a steady risk would be fitted from, were the ages exact.
         deciding = [part for own in spans for part in (len(own), own.sum())]
         deciding += [np.log(own + interval / 2).sum() for own in spans[:size]]

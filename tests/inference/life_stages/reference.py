@@ -76,3 +76,20 @@ def stage_chances(cascade, ages):
     matrix, phase = generator(*cascade)
     alive = sum(cascade[0]) + 1
     return np.array([np.bincount(phase[:alive], expm(matrix * age)[0, :alive]) for age in ages])
+
+
+def assert_recovers(group, stages, times, survival=None):
+    """Each truth must lie within twice its interval's reach: a false alarm once in 10,000 each."""
+    truths = {"stages": stages, "mean_time": times}
+    if survival is not None:
+        rates, mortality = rates_of(stages, times, survival)
+        truths |= {"survival": survival, "rate": rates, "mortality": mortality}
+    assert group.converged
+    for name, values in truths.items():
+        for phase, truth in zip(group.phases, values, strict=True):
+            found = phase.estimates[name]
+            # Whole numbers round the ends inward.
+            slack = name == "stages"
+            low, high = (found.low - slack) / found.value, (found.high + slack) / found.value
+            assert low**2 <= truth / found.value <= high**2, (phase.name, name, found)
+            assert high / low < 2, (phase.name, name, found)

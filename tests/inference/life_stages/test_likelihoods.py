@@ -1,0 +1,182 @@
+"""The likelihoods of life stages against matrix exponentials and SciPy's quadrature."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+from jaxpop.cascade.phases import Phases
+from jaxpop.inference.batches import stack
+from jaxpop.inference.life_stages import forward, frequencies
+from jaxpop.inference.life_stages.lives import draw_lives
+from jaxpop.observations.milestones import Ending, Lives
+from jaxpop.observations.stage_counts import Samples
+from tests.inference.life_stages.reference import rates_of, record_chance, stage_chances
+
+NO = np.nan
+RECORDS = [
+    ([3, 9, 12], "none", NO),
+    ([2, 3, 4], "none", NO),  # in neighbouring intervals
+    ([2, 2, 3], "none", NO),  # two at one check
+    ([1, 1, 1], "none", NO),
+    ([2.3, 2.9, 5], "none", NO),  # intervals that partly overlap
+    ([0.6, 4, 7], "none", NO),  # an interval cut short by the start
+    ([NO, 8, 12], "none", NO),
+    ([3, NO, 12], "none", NO),
+    ([NO, NO, 9], "none", NO),
+    ([3, 8, NO], "none", NO),
+    ([NO, NO, NO], "died", 1),
+    ([NO, NO, NO], "died", 5),
+    ([3, NO, NO], "died", 3),
+    ([NO, 8, NO], "died", 9),
+    ([NO, NO, NO], "developing", 6),
+    ([3, NO, NO], "developing", 3),
+    ([3, NO, NO], "developing", 14),
+    ([3, 8, NO], "unfinished", 12),
+    ([NO, NO, NO], "unfinished", 4),
+    ([9, 30, 40], "none", NO),  # far in the late tail
+]
+SAME_CHECK = slice(2, 4)
+
+
+def cascade(stages, times=(3, 6, 3), survival=(0.9, 0.7, 0.8)):
+    return stages, *rates_of(stages, times, survival)
+
+
+def as_phases(parts):
+    return Phases(*(np.asarray(part, float) for part in parts))
+
+
+def alone(ages, ending, end):
+    """One insect, beside a record of no insects that makes every phase count as finished."""
+    endings = np.array([Ending[ending.upper()], Ending.NONE])
+    return Lives(np.array([ages, [3, 9, 12]], float), endings, np.array([end, NO]), np.r_[1, 0])
+
+
+@pytest.fixture(scope="module")
+def evaluate():
+    """Each record's log-chance, the estimate of its error, and its gradient."""
+    tables = stack(forward.tabulate([alone(*record) for record in RECORDS], 1.0, 12))
+    one = jax.value_and_grad(lambda phases, table: table.evaluate(phases), has_aux=True)
+    every = jax.jit(jax.vmap(one, (None, 0)))
+
+    def run(parts):
+        (values, errors), slopes = every(as_phases(parts), tables)
+        return np.array(values), np.array(errors)[:, 0], np.stack(slopes, axis=1)
+
+    return run
+
+
+def expected(parts):
+    return np.log([record_chance(parts, *record, 1.0) for record in RECORDS])
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        cascade([1, 1, 1]),
+        cascade([2, 5, 3]),
+        cascade([2, 1, 3], times=[0.3, 0.2, 1]),
+        cascade([4, 4, 4], times=[3, 3, 3], survival=[0.01, 0.999, 0.5]),
+    ],
+)
+def test_every_kind_of_record_matches_the_filtered_chain(evaluate, parts):
+    values, errors, slopes = evaluate(parts)
+    np.testing.assert_allclose(values, expected(parts), atol=1e-8, rtol=0)
+    assert errors.max() < 1e-5
+    assert np.isfinite(slopes).all()
+
+
+def test_sharp_phases_are_exact_or_say_that_they_are_not(evaluate):
+    parts = cascade([30, 40, 60])
+    (values, errors, _), truth = evaluate(parts), expected(parts)
+    is_wrong = np.abs(values - truth) > 1e-7
+    assert is_wrong[SAME_CHECK].all()
+    assert (truth[is_wrong] < -40).all()
+    assert (errors[is_wrong] > np.minimum(np.abs(values - truth)[is_wrong], 1)).all()
+
+
+def test_real_stages_match_quadrature(evaluate):
+    stages, rates, mortality = parts = cascade([1.4, 2.6, 7.5])
+    first, second = (stats.gamma(stages[k], scale=1 / rates[k]) for k in (0, 1))
+
+    def chance(later):
+        def density(hatch):
+            return first.pdf(hatch) * np.exp(-mortality[0] * hatch) * later(3 - hatch)
+
+        return np.log(integrate.quad(density, 2, 3, epsabs=1e-13)[0])
+
+    def alive(span):
+        return second.sf(span) * np.exp(-mortality[1] * span)
+
+    def dead(span):
+        return mortality[1] * integrate.quad(alive, 0, span)[0]
+
+    values = evaluate(parts)[0]
+    assert values[RECORDS.index(([3, NO, NO], "developing", 3))] == pytest.approx(chance(alive))
+    assert values[RECORDS.index(([3, NO, NO], "died", 3))] == pytest.approx(chance(dead))
+
+
+def test_gradient_matches_differences(evaluate):
+    point = np.array(cascade([1.4, 6.3, 20.0]))
+    direction = point * np.random.default_rng(0).normal(size=point.shape)
+    ahead, behind = (evaluate(point + step * direction)[0] for step in (1e-6, -1e-6))
+    slopes = (evaluate(point)[2] * direction).sum(axis=(1, 2))
+    np.testing.assert_allclose(slopes, (ahead - behind) / 2e-6, rtol=1e-4, atol=1e-6)
+
+
+def test_exact_ages_give_a_product_of_densities():
+    stages, rates, mortality = parts = cascade([1.5, 8, 20])
+    lives = Lives(
+        np.array([[2.5, 8.1, 11.0], [3.2, NO, NO], [3.2, NO, NO]]),
+        np.array([Ending.NONE, Ending.DIED, Ending.DEVELOPING]),
+        np.array([NO, 7.0, 3.2]),
+        np.array([2, 1, 1]),
+    )
+    (table,) = forward.tabulate([lives], 0.0, 12)
+    law = stats.gamma(stages, scale=1 / rates)
+    spans = np.array([2.5, 5.6, 2.9])
+    finished = (law.logpdf(spans) - mortality * spans).sum()
+    hatched = law.logpdf(3.2)[0] - 3.2 * mortality[0]
+    died = law.logsf(3.8)[1] - 3.8 * mortality[1] + np.log(mortality[1])
+    value = jax.jit(table.evaluate)(as_phases(parts))[0]
+    assert value == pytest.approx(2 * finished + 2 * hatched + died, abs=1e-10)
+
+
+AGES = np.array([0.0, 1.0, 4.0, 8.0, 13.0, 25.0])
+COUNTS = np.array(
+    [[9, 0, 0, 0], [8, 1, 0, 0], [2, 5, 1, 0], [0, 4, 2, 1], [0, 1, 1, 3], [0, 0, 1, 3]]
+)
+
+
+def test_field_samples_are_multinomial_in_the_chains_occupancy():
+    parts = cascade([2, 9, 5], survival=[1, 1, 1])
+    (table,) = frequencies.tabulate_samples([Samples(AGES, COUNTS, 0 * AGES, 0 * AGES)])
+    value, logs = jax.jit(table.evaluate)(as_phases(parts))
+    chances = stage_chances(parts, AGES)
+    np.testing.assert_allclose(np.exp(logs), chances.ravel(), rtol=1e-8, atol=1e-300)
+    assert value == pytest.approx(COUNTS[COUNTS > 0] @ np.log(chances[COUNTS > 0]))
+
+
+def test_cohort_counts_take_each_death_and_emergence_once():
+    parts = cascade([2, 9, 5])
+    (table,) = frequencies.tabulate_cohorts([Samples(AGES, COUNTS, 0 * AGES, 9 + 0 * AGES)])
+    chances = stage_chances(parts, AGES)
+    developing, seen = chances[:, :-1].sum(axis=1), COUNTS[:, :-1] > 0
+    truth = (
+        np.diff(COUNTS[:, -1]) @ np.log(np.diff(chances[:, -1]))
+        - np.diff(COUNTS.sum(axis=1)) @ np.log(-np.diff(chances.sum(axis=1)))
+        + np.log(developing[-1])
+        + COUNTS[:, :-1][seen] @ np.log((chances[:, :-1] / developing[:, None])[seen])
+    )
+    assert jax.jit(table.evaluate)(as_phases(parts))[0] == pytest.approx(truth, abs=1e-8)
+
+
+def test_drawn_lives_follow_the_chain():
+    """Each of 24 shares must lie within 4.5 standard errors: a false alarm once in 6,000."""
+    parts, size = cascade([2, 9, 5]), 50_000
+    drawn = draw_lives(np.random.default_rng(1), as_phases(parts), size)
+    counts, chances = drawn.counts_at(AGES), stage_chances(parts, AGES)
+    assert (np.abs(counts - size * chances) <= 4.5 * np.sqrt(size * chances) + 1).all()
+    by_insect = (drawn.stages_at(AGES)[..., None] == np.arange(4)).sum(axis=0)
+    np.testing.assert_array_equal(by_insect, counts)
