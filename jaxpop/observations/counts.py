@@ -1,5 +1,7 @@
 """Sheets whose rows are checks of a cohort, and cohorts with a known starting number."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -7,7 +9,7 @@ from jaxpop.observations import limits
 from jaxpop.observations.ages import Clock
 from jaxpop.observations.cells import Outcome
 from jaxpop.observations.census import LIVING, last_census
-from jaxpop.observations.doubts import warn_of_pooled_vials
+from jaxpop.observations.doubts import warn_of_pooled_vials, warn_of_summed_cohort
 from jaxpop.observations.fates import Fate, read_fates, seen_alive
 from jaxpop.observations.numbers import is_number, read_counts, readings
 from jaxpop.observations.plain_names import free_columns
@@ -25,6 +27,11 @@ def _rows(table: Table, positions: object) -> np.ndarray:
 
 
 def _read_tally(table: Table, column: Column) -> np.ndarray:
+    if re.search(r"%|percent|proportion", column.name, re.IGNORECASE):
+        raise InputError(
+            f"Column {quote(column.name)} of {table.source} is headed as a share. Give numbers of "
+            "insects, since they decide how certain the result is."
+        )
     numbers = read_counts(table, column)
     if column.copied is not None:
         table.reject(
@@ -44,6 +51,13 @@ def _tallies(table: Table, roles: Roles) -> list[tuple[Column, np.ndarray, np.nd
         words = table.column(roles.fate, "fate")
         fate = read_fates(table, words, roles.fate_words)
     tallies = [(column, fate, _read_tally(table, column)) for column in columns]
+    together = np.nansum([number for _, _, number in tallies], axis=0)
+    for column, _, number in tallies if len(tallies) > 2 else ():
+        if (together > 0).sum() > 1 and (2 * np.nan_to_num(number) == together).all():
+            table.log.warn(
+                f"Column {quote(column.name)} is the sum of the other --count columns, so each "
+                "insect may be counted twice. Give either it or them."
+            )
     if roles.fate is not None:
         some = np.any([number > 0 for _, _, number in tallies], axis=0)
         table.reject(
@@ -192,6 +206,7 @@ def counted_cells(
                 f"Several rows share a check ({table.row_numbers(_rows(table, repeated))}) and are "
                 "summed, with one --initial for all. If they are different vials, give --cohort."
             )
+    warn_of_summed_cohort(table, checks)
     if roles.cohort and not roles.wide:
         _warn_of_copies(table, entries)
     visits = checks[checks["age"] > 0].groupby(["cohort", "age"])["count"].sum().reset_index()

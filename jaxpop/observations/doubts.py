@@ -1,16 +1,19 @@
 """Signs that a sheet which can be read does not mean what it was read as."""
 
 import contextlib
+import itertools
 import re
 
 import numpy as np
 import pandas as pd
 
+from jaxpop.observations.calendar_text import DAY, epoch_seconds, parse_date
 from jaxpop.observations.fates import WORDS, Fate
 from jaxpop.observations.numbers import is_number, readings
 from jaxpop.observations.roles import Roles
 from jaxpop.observations.table import (
     NO_VALUE,
+    Cell,
     Column,
     Table,
     as_text,
@@ -28,6 +31,10 @@ _DEATHS = r"(?!.*adult).*(death|died|dead)"
 _SAMPLE = 500
 
 
+def _positive(cell: Cell) -> bool:
+    return readings(cell)[0] > 0 and not parse_date(cell)
+
+
 def _holds_counts(table: Table, column: Column) -> bool:
     """Whether a column has whole numbers other than 1 that do not just number the rows."""
     numbers = np.array([readings(cell)[0] for cell in column.at(table.index[:_SAMPLE])])
@@ -37,6 +44,31 @@ def _holds_counts(table: Table, column: Column) -> bool:
     return bool((numbers % 1 == 0).all() and (numbers != 1).any() and not numbering)
 
 
+def _steps(cells: list[Cell]) -> list[np.ndarray]:
+    """The days from each cell to the next, under each way of reading them."""
+    dates = [date.days for date in map(parse_date, cells) if date]
+    if not dates:
+        return [np.diff([readings(cell)[0] for cell in cells])]
+    days = ([d.get("") or d.get(order) or (1, 0, 0) for d in dates] for order in ("dmy", "mdy"))
+    return [np.diff([epoch_seconds(y or 2000, m, d) / DAY for y, m, d in each]) for each in days]
+
+
+def _looks_like_checks(table: Table, time: str) -> bool:
+    """Whether times move on from row to row, where insects would share days or be unordered."""
+    for steps in _steps(table.column(time, "time").at(table.index[:_SAMPLE])):
+        forward = (steps > 0) & (steps % 1 == 0)
+        if len(steps) > 1 and forward.mean() > 0.7 and (len(steps) > 5 or np.ptp(steps) == 0):
+            return True
+    return False
+
+
+def _holds_tallies(table: Table, column: Column) -> bool:
+    """Whether a column's counts keep changing, unlike the value of a treatment."""
+    cells = column.at(table.index[:_SAMPLE])
+    changes = sum(before != after for before, after in itertools.pairwise(cells))
+    return changes > len(cells) / 4 and not _is_identifier(column) and _holds_counts(table, column)
+
+
 def check_unread_columns(table: Table, free: list[Column], roles: Roles, confirmed: bool) -> None:
     """Object to a column without a role whose heading or words would change the meaning.
 
@@ -44,17 +76,22 @@ def check_unread_columns(table: Table, free: list[Column], roles: Roles, confirm
     """
     only_times = not any((roles.fate, roles.count, roles.emerged, roles.died))
     no_deaths = roles.fate is None and roles.died is None
+    like_checks = only_times and bool(free) and _looks_like_checks(table, roles.time or "")
     for column in free:
-        name = squeeze(column.name)
-        fates = {WORDS.get(fold(cell)) for cell in column.at(table.index[:_SAMPLE])}
+        name, cells = squeeze(column.name), column.at(table.index[:_SAMPLE])
+        fates = {WORDS.get(fold(cell)) for cell in cells}
         if no_deaths and fates & {Fate.DIED, Fate.CENSORED}:
             advice = "Give it as --fate if it holds each row's fate"
         elif only_times and (name in WORDS or re.fullmatch(_FATE, name)):
             advice = "Give it as --count if it holds numbers of insects, or as --fate"
-        elif not roles.count and re.fullmatch(_COUNT, name) and _holds_counts(table, column):
+        elif (like_checks and _holds_tallies(table, column)) or (
+            not roles.count and re.fullmatch(_COUNT, name) and _holds_counts(table, column)
+        ):
             advice = "Each row counts as one insect: give --count if the column says how many"
         elif no_deaths and re.match(_DEATHS, name):
             advice = "Give it as --died if it holds the deaths before emergence"
+        elif name in ("start", "startday") and roles.start is None and any(map(_positive, cells)):
+            advice = "Give it as --start if the times count from it, or as --initial"
         else:
             continue
         sentence = f"Column {quote(column.name)} of {table.source} is not read. {advice}"
@@ -112,22 +149,30 @@ def check_identifiers(
 
 
 def warn_of_outliers(
-    table: Table, cohort: np.ndarray, event: np.ndarray, age: np.ndarray, column: Column
+    table: Table,
+    cohort: np.ndarray,
+    event: np.ndarray,
+    age: np.ndarray,
+    column: Column,
+    among: np.ndarray | None = None,
 ) -> None:
-    """Point at the few ages far beyond the rest of their cohort: a wrong year, a code like 999."""
+    """Point at the few ages far beyond the rest of their cohort: a wrong year, a code like 999.
+
+    Of the rows in `event`, only those in `among` have their age in `column`.
+    """
     rows = np.flatnonzero(event)
     by_cohort = pd.Series(age[rows]).groupby(cohort[rows])
     usual, size = by_cohort.transform("median").to_numpy(), by_cohort.transform("size").to_numpy()
-    far = (age[rows] > 3 * usual) & (size >= 6)
+    far = (age[rows] > 3 * usual) & (size >= 4)
     tail = pd.DataFrame({"cohort": cohort[rows], "age": age[rows], "row": rows, "size": size})
     near = tail[~far].groupby("cohort")["age"].max()
     tail = tail[far].sort_values(["cohort", "age"])
     previous = tail.groupby("cohort")["age"].shift().fillna(tail["cohort"].map(near))
     beyond = tail[(tail["age"] > 4 * previous).groupby(tail["cohort"]).cummax()]
-    beyond = beyond[beyond.groupby("cohort")["age"].transform("size") <= beyond["size"] / 5]
-    if len(beyond):
-        mask = np.zeros(len(table), bool)
-        mask[beyond["row"]] = True
+    beyond = beyond[beyond.groupby("cohort")["age"].transform("size") <= beyond["size"] / 4]
+    mask = np.zeros(len(table), bool)
+    mask[beyond["row"]] = True
+    if (mask := mask if among is None else mask & among).any():
         table.log.warn(
             f"On {table.cite(mask, column)} gives an age of {age[mask][0]:g}, over four times the "
             f"others of its cohort ({table.row_numbers(mask)}). Check it, or name it with "
@@ -199,6 +244,23 @@ def warn_of_headings(table: Table, eventless: np.ndarray) -> None:
                 f"On {table.cite(mask, column)} stands alone, and counts as an insect with no "
                 f"event ({table.row_numbers(mask)}). If it is a title or a note, delete the row."
             )
+
+
+def warn_of_summed_cohort(table: Table, checks: pd.DataFrame) -> None:
+    """Point at a cohort whose counts are those of the others together, whatever its name."""
+    checks = checks[checks["count"] > 0]
+    together = checks.groupby(["outcome", "age"])["count"].transform("sum")
+    cohorts = checks.assign(half=2 * checks["count"] == together).groupby("cohort")
+    found = cohorts.agg(half=("half", "all"), size=("row", "size"), count=("count", "sum"))
+    found = found[
+        found["half"] & (found["size"] > 1) & (2 * found["count"] == found["count"].sum())
+    ]
+    if cohorts.ngroups > 2 and len(found):
+        rows = np.isin(np.arange(len(table)), checks["row"][checks["cohort"] == found.index[0]])
+        table.log.warn(
+            f"The counts on {table.row_numbers(rows)} equal those of all other cohorts together. "
+            "If they are totals, leave them out with --drop."
+        )
 
 
 def warn_of_pooled_vials(

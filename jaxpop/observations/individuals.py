@@ -186,6 +186,13 @@ def _doubt(
     if emerged.any():
         column = table.column(roles.emerged or roles.time or "", "time")
         doubts.warn_of_outliers(table, cohort, emerged, age, column)
+        # Most deaths come early, so only those after the last emergence are compared.
+        last = np.zeros(cohort.max() + 1)
+        np.maximum.at(last, cohort[emerged], age[emerged])
+        late = (fate == Fate.DIED) & (age > last[cohort]) & (last[cohort] > 0)
+        if late.any():
+            column = table.column(roles.died or roles.time or "", "died")
+            doubts.warn_of_outliers(table, cohort, emerged | late, age, column, late)
     doubts.warn_of_headings(table, fate == Fate.NONE)
 
 

@@ -125,6 +125,9 @@ class Column:
             codes, distinct = pd.factorize(self.raw)
         except (TypeError, UnicodeError):  # a frame's cells can be lists or broken text
             codes, distinct = pd.factorize(np.array([clean(v) for v in self.raw], dtype=object))
+        has_bits = distinct.dtype == object and not {0, 1}.isdisjoint(distinct)
+        if has_bits and bool in set(map(type, self.raw)):  # True == 1, but TRUE is no number
+            codes, distinct = pd.factorize(np.array([clean(v) for v in self.raw], dtype=object))
         values = list(map(clean, distinct if distinct.dtype == np.float32 else distinct.tolist()))
         if codes.min(initial=0) < 0:
             codes = np.where(codes < 0, len(values), codes)

@@ -17,7 +17,7 @@ from jaxpop.observations.dates import (
 )
 from jaxpop.observations.numbers import is_number, read_numbers
 from jaxpop.observations.roles import flag
-from jaxpop.observations.table import Cell, Column, Table, listing, quote, squeeze
+from jaxpop.observations.table import Cell, Column, Table, fold, listing, quote, squeeze
 from jaxpop.support.errors import InputError
 
 _PATTERNS = {
@@ -28,6 +28,8 @@ _PATTERNS = {
 }
 _CALENDAR = (("year", "yr"), ("month", "mo"), ("day", "dy"), ("hour", "hr"), ("minute",))
 EXPECTED = ("time", "date", "datetime", "year", "temperature", "temp", "tmean", "tmin", "tmax")
+_OTHER_UNIT = r"(?i)([°º*(\[_ .]|temp|temperature|min|max)(deg)? ?[fk]\b|fahrenheit|kelvin|℉"
+_OTHER_QUANTITY = r"rh$|.*(humid|rain|precip|wind|lux|light|pressure|dew)"
 _TO_CELSIUS = {"C": (0.0, 1.0), "F": (32.0, 1.8), "K": (273.15, 1.0)}
 _COLDEST, _HOTTEST = -90.0, 70.0
 
@@ -58,7 +60,7 @@ def lone_numbers(table: Table, taken: Sequence[Column | None]) -> Column:
         for column in table.columns
         if column not in taken and column.name[0] != "#" and _mostly(table, column, is_number)
     ]
-    if len(found) != 1:
+    if len(found) != 1 or re.match(_OTHER_QUANTITY, squeeze(found[0].name)):
         raise InputError(
             "Name the column of readings with --temperature, or those of daily extremes with "
             f"--minimum and --maximum. {table.headings()}"
@@ -90,6 +92,10 @@ def time_columns(table: Table, given: Sequence[str]) -> list[Column]:
     raise InputError(f"Name the column of dates and times with --time. {table.headings()}")
 
 
+def _is_half_day(cell: Cell) -> bool:
+    return fold(cell) in ("am", "pm")
+
+
 def _clock_seconds(table: Table, column: Column) -> np.ndarray:
     """Times of day, written as such or as whole hours."""
     if holds_clock(table, column):
@@ -99,6 +105,13 @@ def _clock_seconds(table: Table, column: Column) -> np.ndarray:
         hours = read_numbers(table, column)
         seconds = np.where((hours >= 0) & (hours <= 24) & (hours % 1 == 0), hours * 3600, np.nan)
     table.reject(np.isnan(seconds), column, "is not a time of day", "Write it like 14:30.")
+    for beside in table.columns:
+        if beside.position == column.position + 1 and _mostly(table, beside, _is_half_day):
+            codes, values = table.distinct(beside)
+            afternoon = np.array([fold(value) == "pm" for value in values])[codes]
+            seconds = np.where(
+                seconds < 13 * 3600, seconds % (DAY / 2) + afternoon * DAY / 2, seconds
+            )
     return seconds
 
 
@@ -151,11 +164,17 @@ def read_moments(table: Table, columns: Sequence[Column], start: str | float | N
 
 def read_celsius(table: Table, column: Column, unit: str | None) -> np.ndarray:
     """A column of temperatures in °C. Only `unit` changes the scale, never a guess."""
-    if unit is None and re.search(r"(?i)[°º*(\[_ ](deg)? ?[fk]\b|fahrenheit|kelvin|℉", column.name):
+    if unit is None and re.search(_OTHER_UNIT, column.name):
         raise InputError(
             f"The heading {quote(column.name)} in {table.source} suggests a unit other than °C. "
             "Give --unit F, K or C."
         )
+    for stated in table.matches("unit") if unit is None else ():
+        if {fold(cell).lstrip("°º") for cell in table.distinct(stated)[1]} & {"f", "k"}:
+            raise InputError(
+                f"Column {quote(stated.name)} of {table.source} names a unit other than °C. Give "
+                "--unit F, K or C."
+            )
     letter = str(unit or "C").lstrip("°").upper()[:1]
     if letter not in _TO_CELSIUS:
         raise InputError(f"--unit must be C, F or K, not {unit!r}.")

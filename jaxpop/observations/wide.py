@@ -9,7 +9,7 @@ import numpy as np
 from jaxpop.observations import limits
 from jaxpop.observations.calendar_text import parse_date
 from jaxpop.observations.fates import vocabulary
-from jaxpop.observations.numbers import is_number
+from jaxpop.observations.numbers import is_number, readings
 from jaxpop.observations.roles import Roles
 from jaxpop.observations.stray_rows import TOTAL
 from jaxpop.observations.table import Cell, Column, Table, as_text, clean, fold, listing, quote
@@ -17,6 +17,7 @@ from jaxpop.support.errors import InputError
 
 _NUMBERED = re.compile(r"([^\d]{0,20}?)[ _.:-]*(\d+(?:[.,]\d+)?)[ _.:-]*([^\d]{0,20})")
 _NOT_TIMES = {"stage", "instar", "l", "rep", "replicate", "vial", "tray", "cup", "cage"}
+_DAY = re.compile(r"(d|day)? ?\d+ ?(d|days?|h|hours?)?", re.IGNORECASE)
 _SEX = r"(^| )(f|m|♀|♂|females?|males?)$"
 _UNITS = {"", "d", "day", "days", "h", "hr", "hours", "min", "dd", "wk", "weeks"}
 
@@ -30,17 +31,24 @@ def _time_in(cell: Cell) -> tuple[str, Cell, str] | None:
     if is_number(cell):
         return "", cell, ""
     if (match := _NUMBERED.fullmatch(as_text(cell))) and fold(match[1]) not in _NOT_TIMES:
-        return fold(match[1]), match[2], "" if fold(match[3]) in _UNITS else match[3]
+        if re.fullmatch(r"\+|[°º]? ?c|[°º].?|%", after := fold(match[3])):
+            return None
+        unit = after[:1] if after in _UNITS else ""
+        return fold(match[1]) or unit, match[2], "" if after in _UNITS else match[3]
     return None
+
+
+def _free(table: Table, roles: Roles) -> list[Column]:
+    single = (roles.fate, roles.start, roles.initial, roles.until, roles.individual)
+    named = (*roles.by, *roles.cohort, *roles.conditions, *single)
+    names = [name for name in named if isinstance(name, str) and not is_number(name)]
+    taken = {column for name in names for column in table.matches(name)}
+    return [column for column in table.columns if column not in taken]
 
 
 def check_columns(table: Table, roles: Roles) -> dict[Column, tuple[Cell, list[str]]]:
     """The columns headed by a time, each with that time and the other words of its heading."""
-    single = (roles.fate, roles.start, roles.initial, roles.until, roles.individual)
-    named = (*roles.by, *roles.cohort, *roles.conditions, *single)
-    taken = {c for name in named if isinstance(name, str) for c in table.matches(name)}
-    words = vocabulary(roles.fate_words)
-    free = [column for column in table.columns if column not in taken]
+    words, free = vocabulary(roles.fate_words), _free(table, roles)
     times = {column: list(map(_time_in, column.levels)) for column in free}
 
     def style(level: int, time: tuple[str, Cell, str]) -> tuple[int, str]:
@@ -62,7 +70,9 @@ def check_columns(table: Table, roles: Roles) -> dict[Column, tuple[Cell, list[s
     return found
 
 
-def _check_headings(table: Table, found: dict[Column, tuple[Cell, list[str]]]) -> None:
+def _check_headings(
+    table: Table, free: list[Column], found: dict[Column, tuple[Cell, list[str]]]
+) -> None:
     if not found:
         raise InputError(
             f"--wide needs columns headed by a day or date, such as 3, Day 3 or 2024-05-31. "
@@ -76,12 +86,32 @@ def _check_headings(table: Table, found: dict[Column, tuple[Cell, list[str]]]) -
         )
     positions = [column.position for column in found]
     for column in table.columns:
-        among = min(positions) < column.position < max(positions) and column not in found
-        if among and not TOTAL.search(column.name) and any(map(is_number, column.coded[1])):
+        # Beside the checks, a heading that is empty or has a number may be one of theirs.
+        after = column.position == max(positions) + 1 and re.search(r"\d", column.name)
+        before = column.position == min(positions) - 1 and _DAY.fullmatch(column.name)
+        among = min(positions) < column.position < max(positions) or after or before
+        if (
+            among
+            and column not in found
+            and column in free
+            and not TOTAL.search(column.name)
+            and any(map(is_number, column.coded[1]))
+        ):
             raise InputError(
                 f"Column {quote(column.name)} of {table.source} lies among the checks, but is not "
                 "headed by a day or date like the others. Correct its heading or move it."
             )
+
+
+def _warn_of_order(table: Table, found: dict[Column, tuple[Cell, list[str]]]) -> None:
+    """A day that is out of step with its neighbours is probably mistyped."""
+    times = [readings(time)[0] for time, _ in found.values()]
+    for column, before, own, after in zip(
+        list(found)[1:], times, times[1:], times[2:], strict=False
+    ):
+        if before < after < own or own < before < after:
+            table.log.warn(f"The check headed {quote(column.name)} is out of order. Check its day.")
+            return
 
 
 def _fates(
@@ -122,7 +152,8 @@ def _holds_fates(table: Table, roles: Roles, checks: list[Column]) -> bool:
 def gather(table: Table, roles: Roles) -> tuple[Table, Roles]:
     """The table with a row for each check, and the roles that read it."""
     found = check_columns(table, roles)
-    _check_headings(table, found)
+    _check_headings(table, _free(table, roles), found)
+    _warn_of_order(table, found)
     checks, size = list(found), len(table)
     limits.check(size * len(checks), limits.ROWS, "The table has {} checks", "Split it.")
     worded = _holds_fates(table, roles, checks)

@@ -79,7 +79,7 @@ def test_a_frame_of_timestamps():
 def test_a_spreadsheets_day_numbers_are_never_taken_for_ages():
     assert cells("start,emerged / 45413,45425", start="start") == emerged(12)
     with pytest.raises(jp.InputError, match=r"day numbers"):
-        read("start,emerged / 45413,45425")
+        read("emerged / 45425 / 45427")
     with pytest.raises(jp.InputError, match=r"day number"):
         read("emerged / 45425", start="2024-05-01")
     assert cells("time / 45425", start=0) == emerged(45425)

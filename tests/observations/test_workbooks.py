@@ -100,6 +100,11 @@ def test_an_unlabelled_average_is_not_an_insect():
         read(data)
 
 
+def test_true_is_not_the_number_one():
+    with pytest.raises(jp.InputError, match=r"1 row.*\n.*row 3.*'TRUE'"):
+        read(xlsx({"Data": [["day"], [1], [True], [1]]}))
+
+
 def test_a_summary_beside_the_table_changes_nothing():
     rows = [["day", None, "mass"], [10, None, 1], [11, None, 2], [15, None, "=SUM(C2:C3)"]]
     assert cells(calculated(xlsx({"Data": rows}), 3)) == emerged(10, 11, 15)
