@@ -197,6 +197,7 @@ NOTES = '<notes><p xmlns="http://www.w3.org/1999/xhtml">°C <b>x</b>\n</p></note
         lambda text: text.replace("UTF-8", "UTF-16").encode("utf-16-be"),
         lambda text: text.replace("UTF-8", "ISO-8859-1").encode("cp1252"),
         lambda text: "\n " + text.replace("\n", "\r\n"),
+        lambda text: text.replace("<ci> k", "<ci>\xa0k"),
         lambda text: text.split("\n", 1)[1],
         lambda text: text.replace('"item">', f'"item">{NOTES}'),
     ],
@@ -240,6 +241,7 @@ REFUSED = {
     "not well-formed XML": model()[:-30],
     "not SBML: it begins with <html>": "<html/>",
     "not SBML Level 2 or 3": model().replace('level="3"', 'level="1"'),
+    "It is empty": "",
     "an archive": gzip.compress(model().encode()),
     "at least one species and one event": model(Reactions=""),
 }

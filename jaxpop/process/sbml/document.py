@@ -55,6 +55,8 @@ def _text(path: Path) -> str:
     except OSError as error:
         raise InputError(f"It cannot be read: {error.strerror}. Check the path.") from None
     limits.check(len(data), limits.FILE_BYTES, "It is over {} bytes", "Remove its annotations.")
+    if not data.strip():
+        raise InputError("It is empty. Export the model again as SBML.")
     if data.startswith((b"PK", b"\x1f\x8b", b"BZh")):
         raise InputError("It is an archive. Unpack it, and give the SBML file inside.")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")

@@ -94,7 +94,7 @@ class Formulas:
         if kind == libsbml.AST_NAME_TIME:
             return self.add("time", None)
         if kind == libsbml.AST_NAME:
-            name = node.getName()
+            name = (node.getName() or "").strip()  # libsbml leaves no-break spaces
             return local[name] if name in local else self.symbol(name, owner)
         if kind != libsbml.AST_FUNCTION and kind not in self._operators:
             by_kind = {libsbml.AST_FUNCTION_DELAY: "delay", libsbml.AST_FUNCTION_RATE_OF: "rateOf"}
