@@ -43,6 +43,7 @@ _HOMES = {
     "generating_function": "linear.generating",
     "read_sbml": "process.sbml.reader",
     "MultinomialLeap": "simulation.multinomial",
+    "utility_range": "simulation.utility",
     "InputError": "support.errors",
     "JaxpopWarning": "support.errors",
 }
@@ -100,6 +101,7 @@ __all__ = [
     "save_fit",
     "simulate",
     "thermal",
+    "utility_range",
 ]
 
 if TYPE_CHECKING:
@@ -131,6 +133,7 @@ if TYPE_CHECKING:
     from jaxpop.simulation.results import Paths, PathSummary
     from jaxpop.simulation.run import simulate
     from jaxpop.simulation.status import Status
+    from jaxpop.simulation.utility import utility_range
     from jaxpop.support.errors import InputError, JaxpopWarning
     from jaxpop.workflow.fitting import fit
     from jaxpop.workflow.forecasting import predict

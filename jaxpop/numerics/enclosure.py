@@ -71,6 +71,16 @@ def _apply(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
         if called == "remainder" and varies == [True, False]:
             return [_remainder(lambda *values: exact(*values)[0], *ranges)]
         return _walk(params.get("jaxpr") or params["call_jaxpr"], inputs)
+    if name == "cond":
+        branches = [_walk(branch, inputs[1:]) for branch in params["branches"]]
+        return [
+            _select(None, ranges[0], *map(_widen, cases)) for cases in zip(*branches, strict=True)
+        ]
+    if name in ("eq", "ne") and inputs[0] is inputs[1]:  # a test for NaN
+        return [exact(ranges[0].low, ranges[0].low)]
+    if name == "argmax":  # as for the first true case of jnp.select
+        low, high = ranges[0]
+        return [_unless(jnp.any(low != high), _widen(exact(low)), 0, low.size - 1)]
     if name == "convert_element_type" and params["new_dtype"] == np.bool_:
         return [_not(None, _equal(None, ranges[0], _widen(0)))]
     if name in ("and", "or", "not") and equation.outvars[0].aval.dtype != np.bool_:
@@ -192,11 +202,17 @@ def _not(_: Any, x: _Range) -> _Range:
     return _Range(~x.high, ~x.low)
 
 
-def _select(f: Any, which: _Range, *cases: _Range) -> _Range:
-    if len(cases) != 2:
-        raise CannotEnclose("select_n")
-    lows, highs = ([f(end, *side) for end in _ends(which)] for side in zip(*cases, strict=True))
-    return _Range(reduce(jnp.minimum, lows), reduce(jnp.maximum, highs))
+def _select(_: Any, which: _Range, *cases: _Range) -> _Range:
+    """The hull of the cases that `which` may choose."""
+    first, last = (jnp.clip(end.astype(int), 0, len(cases) - 1) for end in which)
+    low, high = cases[0]
+    for index, case in enumerate(cases[1:], 1):
+        wider = jnp.minimum(low, case.low), jnp.maximum(high, case.high)
+        low, high = (
+            jnp.where(first == index, own, jnp.where((first < index) & (index <= last), both, old))
+            for own, both, old in zip(case, wider, (low, high), strict=True)
+        )
+    return _Range(low, high)
 
 
 def _lookup(f: Any, table: _Range, *indices: _Range) -> _Range:

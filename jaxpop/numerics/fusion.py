@@ -4,8 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 
 def apart(function: Callable[..., Array], *arguments: Any) -> Array:
@@ -19,3 +20,10 @@ def apart(function: Callable[..., Array], *arguments: Any) -> Array:
         return function(*arguments)
     # A new function each time, so that JAX does not keep the traces of closures.
     return set_xla_metadata(jax.jit(lambda: function(*arguments))(), inlineable="false")
+
+
+def any_of(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
+    """`jnp.any` in two passes, of which XLA vectorises the first on the CPU."""
+    if flags.size % 256:
+        return jnp.any(flags)
+    return jnp.any(apart(lambda: jnp.any(flags.reshape(-1, 32), axis=0)))

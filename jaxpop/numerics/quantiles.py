@@ -5,11 +5,14 @@ in float32.
 """
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxpop.numerics.fusion import any_of, apart
 
 Reals = Float[Array, "*shape"]
 
@@ -46,7 +49,7 @@ _ARTANH = (2.0, 0.6666666666666208, 0.40000000011206505, 0.2857142413832416,
            0.22222862280108716, 0.18140193802865992, 0.16621817152858928)
 # fmt: on
 _LEAST_MEAN, _WIDEST = 16.0, 0.8  # where that expansion holds: λ and |w| / √λ
-_TERMS_PER_TURN = 8
+_FIRST_TERMS, _TERMS_PER_TURN = 3, 12
 
 
 def polynomial(coefficients: Sequence[ArrayLike], x: Reals) -> Reals:
@@ -90,18 +93,21 @@ def poisson_quantile(tail: Reals, mean: Reals) -> Reals:
     as in Giles (2016), which keeps the distribution function to 1e-9. The rest sum the terms.
     """
     counts = lax.cond(
-        jnp.any(mean >= _LEAST_MEAN),
+        any_of(mean >= _LEAST_MEAN),
         lambda: _expanded_poisson(tail, mean),
         lambda: jnp.full_like(mean, -1),
     )
-    is_open = counts < 0
-    small = jnp.where(is_open, mean, 0)
-    return jnp.maximum(counts, 0) + _search(tail, -small, lambda k: small * (1 / (k + 1)), is_open)
+
+    def summed() -> Reals:
+        small = jnp.where(counts < 0, mean, 0)
+        return jnp.maximum(counts, 0) + _search(tail, -small, lambda k: small, counts < 0)
+
+    return lax.cond(any_of(counts < 0), summed, lambda: counts)
 
 
 def _expanded_poisson(tail: Reals, mean: Reals) -> Reals:
     """The quantile, or -1 where the expansion does not hold."""
-    deviate, root = normal_quantile(tail), jnp.sqrt(mean)
+    deviate, root = apart(normal_quantile, tail), jnp.sqrt(mean)
     inverse = 1 / mean
     relative = deviate * root * inverse
     leading, *corrections = (polynomial(terms, relative) for terms in _POISSON_EXPANSION)
@@ -118,36 +124,32 @@ def binomial_quantile(tail: Reals, trials: Reals, chance: Reals) -> Reals:
     # log1p(-chance) = -2 artanh(ratio), with ratio ≤ 1/3.
     ratio = chance / (2 - chance)
     log_failure = -ratio * polynomial([2 / odd for odd in range(1, 33, 2)], ratio * ratio)
-    return _search(
-        tail, trials * log_failure, lambda k: (trials - k) * odds * (1 / (k + 1)), trials > 0
-    )
+    count = _search(tail, trials * log_failure, lambda k: (trials - k) * odds, trials > 0)
+    return jnp.minimum(count, trials)
 
 
 def _search(
     tail: Reals,
     log_first: Reals,
-    ratio: Callable[[Array], Reals],
+    growth: Callable[[ArrayLike], Reals],
     is_open: Bool[Array, "*shape"],
 ) -> Reals:
-    """Count the terms that leave more than `tail`; term k + 1 is `ratio(k)` times term k."""
+    """Count the terms that leave more than `tail`; term k + 1 is term k × growth(k) / (k + 1)."""
     first = jnp.exp(log_first)
     is_rare = log_first > -1e-3
     beyond = jnp.where(is_rare, -polynomial([0, 1, 1 / 2, 1 / 6, 1 / 24], log_first), 1 - first)
     # Rounding may leave a sliver that no term fills. Falling terms below it end the search.
     sliver = tail * jnp.finfo(tail.dtype).eps
 
-    def goes_on(excess: Reals, term: Reals, factor: Reals) -> Array:
-        return (excess > 0) & (factor > 0) & ((term > sliver) | (factor >= 1))
-
-    def turn(state: tuple[Array, Reals, Reals, Reals]) -> tuple[Array, Reals, Reals, Reals]:
-        k, term, excess, count = state
-        for ahead in range(_TERMS_PER_TURN):
-            factor = ratio(k + ahead)
-            count += jnp.where(goes_on(excess, term, factor), 1, 0)
+    def turn(k: Any, term: Reals, excess: Reals, count: Reals, terms: int) -> tuple[Any, ...]:
+        reciprocals = 1 / (k + jnp.arange(1, terms + 1, dtype=tail.dtype))
+        for ahead in range(terms):
+            count += jnp.where(excess > 0, 1, 0)
+            factor = growth(k + ahead) * reciprocals[ahead]
             term *= factor
             excess -= term
-        return k + _TERMS_PER_TURN, term, excess, count
+        return k + terms, term, jnp.where((term > sliver) | (factor >= 1), excess, -1), count
 
     excess = jnp.where(is_open, beyond - tail, -1)
-    start = (jnp.zeros((), tail.dtype), first, excess, jnp.zeros_like(tail))
-    return lax.while_loop(lambda s: jnp.any(goes_on(s[2], s[1], ratio(s[0]))), turn, start)[3]
+    start = turn(jnp.zeros((), tail.dtype), first, excess, jnp.zeros_like(tail), _FIRST_TERMS)
+    return lax.while_loop(lambda s: any_of(s[2] > 0), lambda s: turn(*s, _TERMS_PER_TURN), start)[3]

@@ -1,5 +1,6 @@
 """A Markov jump process: species, and the events that change their numbers."""
 
+import inspect
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from numbers import Real
@@ -32,6 +33,8 @@ class Event(eqx.Module):
     rate: Rate
 
     def __init__(self, name: str, change: Mapping[str, int], rate: Rate) -> None:
+        if not isinstance(name, str):
+            raise InputError(f"An event's first argument is its name, as text, not {name!r}.")
         if not isinstance(change, Mapping):
             raise InputError(f"Event {name!r}: give its change as a dict, such as {{'S': -1}}.")
         for species, step in change.items():
@@ -42,6 +45,11 @@ class Event(eqx.Module):
         if not callable(rate):
             raise InputError(
                 f"Event {name!r}: the rate must be a function, such as lambda x, p, t: {rate!r}."
+            )
+        if not _takes_three(rate):
+            raise InputError(
+                f"Event {name!r}: write the rate as rate(x, p, t), a function of the populations, "
+                "the parameters and the time, even if it does not use them all."
             )
         self.name = name
         self._change = tuple((species, int(step)) for species, step in change.items())
@@ -67,9 +75,13 @@ class Process(eqx.Module):
     events: tuple[Event, ...]
 
     def __init__(self, species: Iterable[str], events: Iterable[Event]) -> None:
-        if isinstance(species, str):
-            raise InputError(f"Give the species as a list of names, such as [{species!r}].")
-        self.species = tuple(species)
+        # A set is refused because its order, and so that of the results, changes between runs.
+        is_listed = isinstance(species, Iterable) and not isinstance(species, str | set | frozenset)
+        self.species = tuple(species) if is_listed else ()
+        if not is_listed or not all(isinstance(name, str) for name in self.species):
+            raise InputError(f"Give the species as a list of names, not {species!r}.")
+        if not isinstance(events, Iterable):
+            raise InputError("Give the events as a list, even if there is only one.")
         self.events = tuple(events)
 
     def __check_init__(self) -> None:
@@ -108,12 +120,22 @@ class Process(eqx.Module):
         return jnp.stack([event_rate(event, named, params or {}, time) for event in self.events])
 
 
+def _takes_three(rate: Rate) -> bool:
+    try:
+        inspect.signature(rate).bind(None, None, None)
+    except TypeError:
+        return False
+    except ValueError:  # a compiled function may not show its signature
+        pass
+    return True
+
+
 def event_rate(
     event: Event, populations: Mapping[str, Array], params: Params, t: Array
 ) -> Float[Array, ""]:
     """Call one event's rate, turning the usual slips into errors that name the event."""
     try:
-        rate = jnp.asarray(event.rate(populations, params, t), dtype=float)
+        value = event.rate(populations, params, t)
     except KeyError as missing:
         raise InputError(
             f"The rate of event {event.name!r} asks for {missing}, which is neither a species "
@@ -125,10 +147,20 @@ def event_rate(
             f"The rate of event {event.name!r} is not a JAX function. Use jax.numpy in place of "
             "math or numpy, and jnp.where in place of `if`."
         ) from error
+    except TypeError as error:
+        kinds = ", ".join(f"{k!r} is {v!r}" for k, v in params.items() if isinstance(v, str | None))
+        if not kinds:
+            raise
+        raise InputError(
+            f"The rate of event {event.name!r} failed, and parameter {kinds}; give a number."
+        ) from error
+    if value is None:
+        raise InputError(f"The rate of event {event.name!r} gives None; make it return a number.")
+    rate = jnp.asarray(value, dtype=float)
     if rate.shape != ():
         raise InputError(
             f"The rate of event {event.name!r} has shape {rate.shape}; it must be one number. "
-            "Use jax.vmap to run over many parameter values."
+            "To run over many parameter values use jax.vmap, or per_replicate in simulate."
         )
     return rate
 

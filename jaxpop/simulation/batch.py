@@ -79,6 +79,10 @@ class Method(eqx.Module):
         parameters that have a value for each replicate.
         """
 
+    def doubt(self, process: Process, params: Params, start: np.ndarray, times: np.ndarray) -> str:
+        """A warning, or nothing, about a plain call whose first path has these values."""
+        return ""
+
     @abstractmethod
     def sample(
         self, batch: Batch, count: Int[Array, ""], times: Float[Array, " time"], count_events: bool

@@ -53,10 +53,10 @@ class Direct:
         rates = walk.rates(batch)
         *edges, total = accumulate(rates)
         event = 1 + edges_above(to_uniform(word) * total, edges)
-        # abs turns a total of -0 into 0, for a wait of +inf.
-        wait = exponential / jnp.abs(total)
         # The nearest float that ends in the event's number, so that waits stay unbiased.
-        bits = lax.bitcast_convert_type(wait, event.dtype) + (self._event_bits + 1) // 2 - event
-        jump = jnp.where(wait <= walk.time_to(until), (bits & ~self._event_bits) | event, 0)
-        fault = lax.bitcast_convert_type(jnp.array(jnp.nan, wait.dtype), event.dtype)
+        bits = lax.bitcast_convert_type(exponential / total, event.dtype)
+        bits = ((bits + (self._event_bits + 1) // 2 - event) & ~self._event_bits) | event
+        # Using the quotient a second time would make XLA split the loop.
+        jump = jnp.where(exponential <= total * walk.time_to(until), bits, 0)
+        fault = lax.bitcast_convert_type(jnp.array(jnp.nan, total.dtype), event.dtype)
         return jnp.where(walk.is_sound(self.changes, rates, total), jump, fault)

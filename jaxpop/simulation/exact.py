@@ -6,7 +6,7 @@ takes the next path that is waiting. So no path waits for a slower one. A path's
 uses the same random numbers, whichever lane runs it and however long the rounds are.
 """
 
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -17,10 +17,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxpop.numerics.fusion import apart
+from jaxpop.numerics.streams import Streams
 from jaxpop.process.arguments import uses_time
 from jaxpop.simulation.batch import Batch, Method, on_cpu, row_changes, starting_rows
 from jaxpop.simulation.direct import Direct
-from jaxpop.simulation.status import MISSING, Status, state_status
+from jaxpop.simulation.status import MISSING, Status, count_faults
 from jaxpop.simulation.thinning import Thinning
 from jaxpop.simulation.walk import Walk
 from jaxpop.support.errors import InputError
@@ -28,8 +30,10 @@ from jaxpop.support.errors import InputError
 Jumps = Direct | Thinning
 
 _CPU_LANES = 264  # not a power of two, lest the rows of the state contend for one set of the cache
-_LONGEST_ROUND = 256
-_COST_OF_RECORDING = 8  # in steps
+_USUAL_ROUND, _LONGEST_ROUND = 16, 256
+_COST_OF_RECORDING = 3  # in steps
+_PASSED = -1  # beside the codes of `Status`
+_IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class Gillespie(Method):
@@ -68,88 +72,107 @@ class Gillespie(Method):
         # Without x64 a stream has 2**32 positions.
         cap = jnp.minimum(jnp.asarray(self.max_events, float), 2.0 ** (8 * times.itemsize - 1))
         start = jumps.begin(batch, starting_rows(batch, changes.shape[1]))
-        path = jnp.arange(lanes, dtype=np.int32)
-        first = _Pool(
-            walk=_take(start, path),
-            path=path,
-            output=jnp.zeros(lanes, np.int32),
-            waiting=np.int32(lanes),
-            round_length=np.int32(16),
-            records=jnp.full((batch.size, len(times), changes.shape[1]), MISSING, int),
-            status=jnp.zeros(batch.size, np.int32),
-        )
+        run = _Run(jumps, batch, start, count, times, cap)
+        last = lax.while_loop(lambda pool: pool.live > 0, run.round, run.first_pool(lanes))
+        return last.records.reshape(batch.size, len(times), -1), last.status
 
-        def run_round(pool: _Pool) -> _Pool:
-            running = batch.take(pool.path)
-            pool = pool._replace(walk=_advance(jumps, running, pool, count, times))
-            is_capped = pool.walk.streams.skipped_since(running.streams) > cap
-            return _refill(_record(jumps, pool, count, times, is_capped), start, len(times))
 
-        last = lax.while_loop(lambda pool: jnp.any(pool.path < count), run_round, first)
-        return last.records, last.status
+class _Crew(NamedTuple):
+    """What changes only when a lane takes a new path."""
+
+    path: Int[Array, " lane"]
+    own: dict[str, Any]
+    streams: Streams  # as they were at t = 0
+    waiting: Any  # the first path that no lane has taken
 
 
 class _Pool(NamedTuple):
     walk: Walk
-    path: Int[Array, " lane"]
+    crew: _Crew
     output: Int[Array, " lane"]  # index of the next time to record
-    waiting: Any  # the first path that no lane has taken
+    live: Any  # lanes that have a path
     round_length: Any
-    records: Int[Array, "path time row"]
+    records: Int[Array, "path*time row"]
     status: Int[Array, " path"]
 
 
-def _take(walk: Walk, paths: Int[Array, " lane"]) -> Walk:
-    return jax.tree.map(lambda values: jnp.take(values, paths, axis=-1, mode="clip"), walk)
+@dataclass(frozen=True)
+class _Run:
+    jumps: Jumps
+    batch: Batch
+    start: Walk
+    count: Array
+    times: Float[Array, " time"]
+    cap: Array
 
+    def first_pool(self, lanes: int) -> _Pool:
+        path = jnp.arange(lanes, dtype=np.int32)
+        walk, crew = self._take(path, np.int32(lanes))
+        return _Pool(
+            walk,
+            crew,
+            output=jnp.zeros(lanes, np.int32),
+            live=jnp.minimum(self.count, lanes).astype(np.int32),
+            round_length=np.int32(_USUAL_ROUND),
+            records=jnp.full((self.batch.size * len(self.times), len(walk.state)), MISSING, int),
+            status=jnp.zeros(self.batch.size, np.int32),
+        )
 
-def _advance(jumps: Jumps, lanes: Batch, pool: _Pool, count: Array, times: Array) -> Walk:
-    until = jnp.where(pool.path < count, times[pool.output], -jnp.inf)
-    # A lone lane is usually one of a caller's vmap, where rounds of unequal length are costly.
-    length = 16 if lanes.size == 1 else pool.round_length
-    return lax.fori_loop(0, length, lambda _, walk: jumps.step(lanes, walk, until), pool.walk)
+    def round(self, pool: _Pool) -> _Pool:
+        """Step, record the lanes that passed their output time, and replace finished paths."""
+        lanes = replace(
+            self.batch, own=pool.crew.own, start=pool.walk.state, streams=pool.crew.streams
+        )
+        is_live = pool.crew.path < self.count
+        until = jnp.where(is_live, self.times.at[pool.output].get(**_IN_BOUNDS), -jnp.inf)
+        # A lone lane is usually one of a caller's vmap, where rounds of unequal length are costly.
+        length = _USUAL_ROUND if lanes.size == 1 else pool.round_length
+        walk = lax.fori_loop(
+            0, length, lambda _, walk: self.jumps.step(lanes, walk, until), pool.walk
+        )
 
+        verdict = apart(lambda: jnp.where(is_live, self._verdict(walk, pool.crew, until), 0))
+        has_passed, outputs = verdict == _PASSED, len(self.times)
+        place = jnp.where(has_passed, pool.crew.path * outputs + pool.output, len(pool.records))
+        records = pool.records.at[place].set(walk.state.T.astype(int), mode="drop")
+        output = jnp.where(verdict > 0, outputs, pool.output + has_passed)
+        # With m steps between records, rounds of √(2 m cost) balance idling against recording.
+        between = pool.round_length * pool.live / (has_passed.sum(dtype=np.int32) + 0.5)
+        length = jnp.clip(jnp.sqrt(2 * _COST_OF_RECORDING * between), 1, _LONGEST_ROUND)
 
-def _record(jumps: Jumps, pool: _Pool, count: Array, times: Array, is_capped: Array) -> _Pool:
-    """Save the lanes that passed their output time, and the status of those that failed."""
-    walk, is_live, nowhere = pool.walk, pool.path < count, len(pool.status)
-    fault = jnp.where(jnp.isnan(walk.clock), np.int32(Status.BAD_RATE), 0)
-    fault = jnp.where(jumps.was_outrun(walk), np.int32(Status.STEP_TOO_LONG), fault)
-    of_state = state_status(walk.state)
-    fault = jnp.where(of_state == Status.OK, fault, of_state)
-    fault = jnp.where(is_capped, np.int32(Status.TOO_MANY_EVENTS), fault)
-    has_failed = is_live & (fault != Status.OK)
-    has_passed = is_live & ~has_failed & jumps.has_passed(walk, times[pool.output])
-    records = pool.records.at[jnp.where(has_passed, pool.path, nowhere), pool.output].set(
-        walk.state.T.astype(int), mode="drop"
-    )
-    status = pool.status.at[jnp.where(has_failed, pool.path, nowhere)].set(fault, mode="drop")
-    # With m steps between records, rounds of √(2 m cost) balance idling against recording.
-    between = pool.round_length * is_live.sum() / (has_passed.sum() + 0.5)
-    length = jnp.clip(jnp.sqrt(2 * _COST_OF_RECORDING * between), 1, _LONGEST_ROUND)
-    return pool._replace(
-        output=jnp.where(has_failed, len(times), pool.output + has_passed),
-        round_length=length.astype(np.int32),
-        records=records,
-        status=status,
-    )
+        state = walk, pool.crew, output, pool.live, pool.status
+        walk, crew, output, live, status = lax.cond(
+            output.max() == outputs, self._refill, lambda *state: state[:-1], *state, verdict
+        )
+        return _Pool(walk, crew, output, live, length.astype(np.int32), records, status)
 
+    def _verdict(self, walk: Walk, crew: _Crew, until: Array) -> Int[Array, " lane"]:
+        """A lane's fault, or else whether it has passed its output time."""
+        verdict = jnp.where(self.jumps.has_passed(walk, until), np.int32(_PASSED), 0)
+        for status, is_so in (
+            (Status.BAD_RATE, jnp.isnan(walk.clock)),
+            (Status.STEP_TOO_LONG, self.jumps.was_outrun(walk)),
+            *count_faults(walk.state),
+            (Status.TOO_MANY_EVENTS, walk.streams.skipped_since(crew.streams) > self.cap),
+        ):
+            verdict = jnp.where(is_so, np.int32(status), verdict)
+        return verdict
 
-def _refill(pool: _Pool, start: Walk, outputs: int) -> _Pool:
-    """Give each lane that has finished the next waiting path."""
-    is_free = pool.output == outputs
-    output = jnp.where(is_free, 0, pool.output)
-    if len(pool.path) == len(pool.status):
-        return pool._replace(path=jnp.where(is_free, len(pool.path), pool.path), output=output)
+    def _refill(
+        self, walk: Walk, crew: _Crew, output: Array, _: Array, status: Array, verdict: Array
+    ) -> tuple[Walk, _Crew, Array, Array, Array]:
+        """Note the failures, and give each lane that has finished the next waiting path."""
+        status = status.at[jnp.where(verdict > 0, crew.path, len(status))].set(verdict, mode="drop")
+        is_free = output == len(self.times)
+        if len(output) == self.batch.size:
+            crew = crew._replace(path=jnp.where(is_free, len(output), crew.path))
+        else:
+            queue = crew.waiting + jnp.cumsum(is_free, dtype=np.int32)
+            fresh, crew = self._take(jnp.where(is_free, queue - 1, crew.path), queue[-1])
+            walk = jax.tree.map(lambda new, old: jnp.where(is_free, new, old), fresh, walk)
+        live = jnp.sum(crew.path < self.count, dtype=np.int32)
+        return walk, crew, jnp.where(is_free, 0, output), live, status
 
-    def hand_out() -> tuple[Walk, Array, Array]:
-        queue = pool.waiting + jnp.cumsum(is_free, dtype=np.int32)
-        path = jnp.where(is_free, queue - 1, pool.path)
-        fresh = _take(start, path)
-        walk = jax.tree.map(lambda new, old: jnp.where(is_free, new, old), fresh, pool.walk)
-        return walk, path, queue[-1]
-
-    walk, path, waiting = lax.cond(
-        jnp.any(is_free), hand_out, lambda: (pool.walk, pool.path, pool.waiting)
-    )
-    return pool._replace(walk=walk, path=path, waiting=waiting, output=output)
+    def _take(self, path: Int[Array, " lane"], waiting: Any) -> tuple[Walk, _Crew]:
+        walk = jax.tree.map(lambda values: jnp.take(values, path, axis=-1, mode="clip"), self.start)
+        return walk, _Crew(path, self.batch.take(path).own, walk.streams, waiting)

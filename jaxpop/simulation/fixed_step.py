@@ -7,16 +7,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxpop.numerics.fusion import apart
 from jaxpop.numerics.streams import Streams
 from jaxpop.process.arguments import intervals, is_concrete
 from jaxpop.simulation.batch import Batch, Lanes, Method, Populations, on_cpu, starting_rows
-from jaxpop.simulation.status import MISSING, Status, state_status
+from jaxpop.simulation.status import MISSING, Status, count_faults
 from jaxpop.support.errors import InputError
 
 Counts = Float[Array, "event lane"]
 State = Float[Array, "row lane"]
 
-_CPU_LANES = 512
+_CPU_LANES = 1024
 _MOST_STEPS = 2**30  # the streams of steps are numbered in 31 bits
 
 
@@ -93,7 +94,7 @@ class FixedStep(Method):
             return (state, status, taken + steps), record
 
         state = starting_rows(batch, rows)
-        status = jnp.where(is_usable, state_status(state), np.int32(Status.BAD_INPUT))
+        status = jnp.full(batch.size, jnp.where(is_usable, Status.OK, Status.BAD_INPUT), np.int32)
         (_, status, _), records = lax.scan(
             cross, (state, status, np.int32(0)), (begins, ends, steps)
         )
@@ -104,16 +105,19 @@ class FixedStep(Method):
     ) -> tuple[State, Array]:
         species = len(batch.process.species)
         counts = self.event_counts(batch, state[:species], t, step, streams)
-        moved = self.settle(apply_events(batch.process.incidence, state[:species], counts))
-        fault = state_status(moved)
+        moved = apart(
+            lambda: self.settle(apply_events(batch.process.incidence, state[:species], counts))
+        )
+        faults = count_faults(moved)
         if len(state) > species:
             tallies = state[species:] + counts
-            fault = jnp.where(fault == Status.OK, state_status(jnp.abs(tallies)), fault)
+            faults += count_faults(jnp.abs(tallies))
             moved = jnp.concatenate([moved, tallies])
-        total = sum(counts)
-        fault = jnp.where(total == jnp.inf, np.int32(Status.STEP_TOO_LONG), fault)
-        fault = jnp.where(jnp.isnan(total), np.int32(Status.BAD_RATE), fault)
-        status = jnp.where(status == Status.OK, fault, status)
+        total, was_ok = sum(counts), status == Status.OK
+        faults += [(Status.STEP_TOO_LONG, total == jnp.inf), (Status.BAD_RATE, jnp.isnan(total))]
+        for fault, is_so in faults:
+            status = jnp.where(was_ok & is_so, np.int32(fault), status)
+        # A failed lane keeps its last sound state, which cannot hold up the loops of the others.
         return jnp.where(status == Status.OK, moved, state), status
 
 

@@ -94,6 +94,13 @@ def prepare(
     return job, Varying(own, {name: count for name, count in counts.items() if count.ndim == 1})
 
 
+def first_path(job: Job, varying: Varying) -> tuple[Params, Float[np.ndarray, " species"]]:
+    """The parameters and starting populations of the first path."""
+    own = jax.tree.map(lambda values: values[0], varying)
+    start = job.start | own.start
+    return job.params | own.params, np.array([start.get(s, 0) for s in job.process.species], float)
+
+
 def count_replicates(replicates: int | None, varying: Varying, first: ArrayLike) -> int:
     """The number of paths, on which all the arguments must agree."""
     lengths = {
@@ -125,7 +132,7 @@ def whole_number(name: str, value: Any, *, least: int) -> int:
 
 
 def _with_arrays(tree: Any) -> Any:
-    """Python numbers as floats in arrays: new values do not recompile, nor products overflow."""
+    """Python numbers as arrays, so that new values do not recompile; huge integers as floats."""
 
     def convert(leaf: Any) -> Any:
         if isinstance(leaf, int) and abs(leaf) < 2**31:

@@ -17,7 +17,7 @@ from jaxpop.process.definition import Params, Process
 from jaxpop.simulation.batch import Method
 from jaxpop.simulation.chunks import CallerIsTracing, cut, largest_chunk, run_chunks, sample_chunk
 from jaxpop.simulation.exact import Gillespie
-from jaxpop.simulation.job import Job, Varying, count_replicates, prepare, whole_number
+from jaxpop.simulation.job import Job, Varying, count_replicates, first_path, prepare, whole_number
 from jaxpop.simulation.results import Moments, Paths, PathSummary
 from jaxpop.simulation.status import Status, describe_failures
 from jaxpop.support.errors import InputError, JaxpopWarning
@@ -93,6 +93,8 @@ def simulate(  # type: ignore[misc]
         mesh,
     )
     if is_concrete((job, varying, first_replicate)):
+        if doubt := method.doubt(job.process, *first_path(job, varying), np.asarray(job.times)):
+            warnings.warn(doubt, JaxpopWarning, stacklevel=2)
         with suppress(CallerIsTracing):
             result, tally = run.summarise(show_progress) if summary else run.keep(show_progress)
             if tally[1:].any():

@@ -1,11 +1,13 @@
 """Why a path ended."""
 
 from enum import IntEnum
+from functools import reduce
+from operator import or_
 
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 MISSING = -1  # stands for every count of a path from the time it failed
 
@@ -52,8 +54,11 @@ def count_limit(dtype: DTypeLike) -> float:
     return 2.0 ** (jnp.finfo(dtype).nmant + 1)
 
 
-def state_status(state: Float[Array, "row lane"]) -> Int[Array, " lane"]:
-    """The fault, if any, in each lane's counts. NaN comes from a bad rate."""
-    status = jnp.where(jnp.any(state >= count_limit(state.dtype), axis=0), Status.OVERFLOW, 0)
-    status = jnp.where(jnp.any(state < 0, axis=0), Status.NEGATIVE_POPULATION, status)
-    return jnp.where(jnp.any(jnp.isnan(state), axis=0), Status.BAD_RATE, status).astype(np.int32)
+def count_faults(state: Float[Array, "row lane"]) -> list[tuple[Status, Bool[Array, " lane"]]]:
+    """The faults that counts can show, each with the lanes that have it."""
+    limit = count_limit(state.dtype)
+    # XLA fuses a chain of rows, which it does not do for a reduction.
+    return [
+        (Status.OVERFLOW, reduce(or_, [row >= limit for row in state])),
+        (Status.NEGATIVE_POPULATION, reduce(or_, [row < 0 for row in state])),
+    ]

@@ -1,0 +1,89 @@
+"""The reaction networks of the simulation benchmarks, in a form that every simulator can read."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+import jaxpop as jp
+
+
+class Network(NamedTuple):
+    """Mass-action reactions as (reactants, products, constant); no reactant comes twice."""
+
+    reactions: list[tuple[list[str], list[str], float]]
+    start: dict[str, int]
+    end: float
+
+    @property
+    def species(self):
+        named = (name for taken, given, _ in self.reactions for name in taken + given)
+        return list(dict.fromkeys(named))
+
+    @property
+    def times(self):
+        return np.linspace(0, self.end, 11)
+
+    def process(self):
+        events = [
+            jp.mass_action(f"r{i}", dict.fromkeys(taken, 1), {s: given.count(s) for s in given}, c)
+            for i, (taken, given, c) in enumerate(self.reactions)
+        ]
+        return jp.Process(self.species, events)
+
+    def with_rebop(self, sparse):
+        """A function that runs n paths in rebop's core and gives the last species at the end."""
+        import rebop
+
+        model = rebop.Gillespie()
+        for taken, given, constant in self.reactions:
+            model.add_reaction(constant, taken, given)
+        model.gillespie.set_init(self.start)
+        last, options = self.species[-1], {"params": {}, "sparse": sparse, "var_names": None}
+        return lambda n: np.array(
+            [model.gillespie.run(self.end, 10, seed=i, **options)[1][last][-1] for i in range(n)]
+        )
+
+
+def measles(population=1e5):
+    """Aparicio, Natiello & Solari (2010), Table 1, for two years."""
+    _, start, p = jp.catalogue.measles(population=population)
+    reactions = [
+        ([], ["S"], p["mu"] * population),
+        ([], ["I"], p["epsilon"] * p["mu"] * population),
+        (["S", "I"], ["I", "I"], p["beta"] / population),
+        (["S"], [], p["mu"]),
+        (["I"], [], p["mu"]),
+        (["I"], [], p["gamma"]),
+    ]
+    return Network(reactions, start, 2.0)
+
+
+def vilar():
+    """The oscillator of Vilar, Kueh, Barkai & Leibler (2002), for one cycle."""
+    reactions = [
+        (["Da", "A"], ["Dpa"], 1.0),
+        (["Dr", "A"], ["Dpr"], 1.0),
+        (["Dpa"], ["Da", "A"], 50.0),
+        (["Dpr"], ["Dr", "A"], 100.0),
+        (["Da"], ["Da", "Ma"], 50.0),
+        (["Dr"], ["Dr", "Mr"], 0.01),
+        (["Dpa"], ["Dpa", "Ma"], 500.0),
+        (["Dpr"], ["Dpr", "Mr"], 50.0),
+        (["Ma"], ["Ma", "A"], 50.0),
+        (["Mr"], ["Mr", "R"], 5.0),
+        (["A", "R"], ["C"], 2.0),
+        (["C"], ["R"], 1.0),
+        (["Ma"], [], 10.0),
+        (["Mr"], [], 0.5),
+        (["A"], [], 1.0),
+        (["R"], [], 0.2),
+    ]
+    return Network(reactions, {"Da": 1, "Dr": 1}, 25.0)
+
+
+def cascade(stages=50):
+    """100 insects that take 20 days on average, followed for 30."""
+    reactions = []
+    for j in range(stages):
+        reactions += [([f"X{j}"], [], 0.01), ([f"X{j}"], [f"X{j + 1}"], stages / 20)]
+    return Network(reactions, {"X0": 100}, 30.0)
