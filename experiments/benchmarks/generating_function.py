@@ -64,13 +64,14 @@ def measure(name, process, params, t, z, field, size, exact):
         )
 
 
-print("## Generating functions\n")
-print(
-    f"{ARGUMENTS:,} complex arguments in float64 on {jax.default_backend()}, at rtol {RTOL:g} and "
-    f"atol {ATOL:g}, against a loop of `scipy.integrate.solve_ivp` on equations written by hand. "
-    "RK45 is SciPy's default, and of the same order as ours.\n"
-)
-print_table(
-    ["Model", "jaxpop", "Compiling", "SciPy", "Ratio", "Target", "Largest error: ours, SciPy's"],
-    [row for model in (birth_death, cascade) for row in measure(*model())],
-)
+if __name__ == "__main__":
+    print("## Generating functions\n")
+    print(
+        f"{ARGUMENTS:,} complex arguments in float64 on {jax.default_backend()}, at rtol {RTOL:g} "
+        f"and atol {ATOL:g}, against a loop of `scipy.integrate.solve_ivp` on equations written "
+        "by hand. RK45 is SciPy's default, and of the same order as ours.\n"
+    )
+    print_table(
+        ["Model", "jaxpop", "Compiling", "SciPy", "Ratio", "Target", "Error: ours, SciPy's"],
+        [row for model in (birth_death, cascade) for row in measure(*model())],
+    )

@@ -145,6 +145,11 @@ def _solve(problem: Any, times: Array, solver: Solver, min_steps: int) -> tuple[
     rtol, atol = solver.tolerances()
     longest = jnp.minimum((times[-1] - start) / min_steps, solver.max_step or jnp.inf)
     longest = jnp.where(longest > 0, longest, 1)
+    # No step may meet the tolerance across a jump in a forced field, so the clock's least is kept.
+    tick = 2 * jnp.finfo(start.dtype).eps * jnp.maximum(jnp.abs(start), jnp.abs(times[-1]))
+    controller = diffrax.PIDController(
+        rtol, atol, dtmin=tick if min_steps > 1 else None, dtmax=longest, norm=_largest
+    )
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda t, y, _: field(jnp.asarray(t, start.dtype), y)),
         _Implicit(tolerances=(rtol, atol)) if solver.stiff else diffrax.Tsit5(),
@@ -153,7 +158,7 @@ def _solve(problem: Any, times: Array, solver: Solver, min_steps: int) -> tuple[
         longest / 1000,
         initial,
         saveat=diffrax.SaveAt(ts=times),
-        stepsize_controller=diffrax.PIDController(rtol, atol, dtmax=longest, norm=_largest),
+        stepsize_controller=controller,
         adjoint=diffrax.ForwardMode(),
         max_steps=solver.max_steps,
         throw=False,

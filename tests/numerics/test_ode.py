@@ -29,6 +29,18 @@ def test_stiff_solver_strides_along_an_equilibrium_where_the_slope_is_rounding_e
     np.testing.assert_allclose(values, 3 - np.sqrt(5.4), rtol=1e-10)
 
 
+def test_a_jump_in_a_forced_field_is_crossed_but_a_pole_in_the_solution_is_not():
+    @jax.jit
+    def solved(growth):
+        def field(t, y):
+            return jnp.where(t > 5, 1e9, 0) + growth * y**2
+
+        return solve_ode(field, 0.0, [10.0], min_steps=10)
+
+    np.testing.assert_allclose(solved(0.0)[0], 5e9, rtol=1e-13)
+    assert not solved(1e-9)[1]
+
+
 def test_stiff_solver_succeeds_on_complex_states_where_the_explicit_one_reports_failure():
     def solved(stiff):
         rates = jnp.array([-1e7, 1j])
