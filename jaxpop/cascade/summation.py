@@ -6,47 +6,59 @@ Emergence within a step is the integral of exp(-Q) against that law. Its closed 
 incomplete gamma functions a step; over an hour, three Gauss-Legendre nodes give the same digits.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 
 LONGEST_STEP = 1 / 24  # in days
 
-_NODES = 0.5 + np.sqrt(0.15) * np.array([-1.0, 0.0, 1.0])
-_WEIGHTS = np.array([5.0, 8.0, 5.0]) / 18
-
 Real = Float[ArrayLike, "..."]
 
 
-def step_emergence(
+class Node(NamedTuple):
+    """One point of each step: R and Q there, the log of R^(E-1) / Γ(E), and its weight."""
+
+    progress: Float[Array, "..."]
+    hazard: Float[Array, "..."]
+    log_power: Float[Array, "..."]
+    weight: Float[Array, "..."]
+
+    def emergence(self, speed: Real = 1.0, risk: Real = 1.0, log_gain: Real = 0.0) -> Array:
+        """This node's part of the chance of emerging during the step.
+
+        `speed` and `risk` multiply R and Q; `log_gain` is E · log(speed). They are kept apart so
+        that many vials share the logarithms of R.
+        """
+        lost = speed * self.progress + risk * self.hazard
+        return self.weight * jnp.exp(self.log_power + log_gain - lost)
+
+
+def step_nodes(
     stages: Real,
+    log_gamma: Real,
     progress: Real,
     gain: Real,
     hazard: Real,
     risk: Real,
-    speed_factor: Real = 1.0,
-    risk_factor: Real = 1.0,
-    log_gamma: Real | None = None,
-) -> Float[Array, "..."]:
-    """The chance of emerging during a step. It needs float64.
+    count: int = 3,
+) -> list[Node]:
+    """The nodes of some steps. They need float64.
 
     Args:
         stages: E.
+        log_gamma: log Γ(E).
         progress: R at the start of the step.
         gain: What the step adds to R.
         hazard: Q at the start of the step.
         risk: What the step adds to Q.
-        speed_factor: Multiplies R. Kept apart so that many factors share the logarithms of R.
-        risk_factor: Multiplies Q.
-        log_gamma: log Γ(E), for a caller that has it already.
+        count: Nodes in each step. One alone is good to about five digits.
     """
-    constant = stages * jnp.log(speed_factor) - (
-        gammaln(stages) if log_gamma is None else log_gamma
-    )
-    total = 0.0
-    for node, weight in zip(_NODES, _WEIGHTS, strict=True):
-        reached = jnp.maximum(progress + node * gain, 1e-100)
-        lost = speed_factor * reached + risk_factor * (hazard + node * risk)
-        total += weight * jnp.exp((stages - 1) * jnp.log(reached) - lost + constant)
-    return jnp.asarray(gain * total)
+    nodes = []
+    places, weights = np.polynomial.legendre.leggauss(count)
+    for place, weight in zip((places + 1) / 2, weights / 2, strict=True):
+        reached = jnp.maximum(progress + place * gain, 1e-100)
+        power = (stages - 1) * jnp.log(reached) - log_gamma
+        nodes.append(Node(reached, hazard + place * risk, power, weight * gain))
+    return nodes

@@ -18,12 +18,14 @@ _MEANINGS = {
     "t_min": "lower limit, °C",
     "t_opt": "optimum, °C",
     "t_max": "upper limit, °C",
-    "peak_speed": "per {unit}",
-    "degree_days": "°C × {unit}s",
-    "t_base": "their threshold, °C",
+    "peak_speed": "speed at the optimum, per {unit}",
+    "degree_days": "heat needed above t_base, °C × {unit}s",
+    "t_base": "threshold of the degree-days, °C",
     "speed": "per {unit}",
     "stages": "apparent steps, E",
     "mortality": "deaths per {unit}",
+    "mortality_slope": "above 0: heat kills more than cold",
+    "mortality_curvature": "above 0: both extremes kill more",
     "vial_sd_speed": "SD of log speed",
     "vial_sd_mortality": "SD of log mortality",
 }
@@ -86,7 +88,11 @@ def joint_pictures(fit: Fit) -> Iterator[tuple[str, str, str]]:
         if any(getattr(each, quantity) for model in fit.joint for each in model.responses):
             figure = Figure(figsize=(4.6, 3.3), layout="constrained")
             plot_thermal_curve(fit, quantity, ax=figure.add_subplot())  # type: ignore[arg-type]
-            seen = "1 ÷ mean age at emergence" if quantity == "speed" else "the shares that emerged"
+            seen = (
+                "1 ÷ mean age at emergence, or 0 if none emerged"
+                if quantity == "speed"
+                else "the shares that emerged"
+            )
             dots = f" Dots are {seen}." * bool(fit.joint[0].temperature)
             yield svg_address(figure), title, caption + dots
     if count := sum(len(model.contrasts) for model in fit.joint):

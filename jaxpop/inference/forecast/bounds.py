@@ -44,7 +44,8 @@ def summarise(
     def bounds(expected: np.ndarray, cohorts: np.ndarray) -> np.ndarray:
         middle, low, high = _quantiles(expected[..., 1 : 1 + draws], 0.5, 0.025, 0.975)
         value = middle if is_sampled else expected[..., 0]
-        numbers = np.stack([value, low, high, *_quantiles(cohorts, 0.025, 0.975)], axis=-1)
+        least, most = _quantiles(cohorts, 0.025, 0.975)
+        numbers = np.stack([value, low, high, np.minimum(least, low), np.maximum(most, high)], -1)
         return np.where(np.isfinite(numbers), numbers, np.nan)
 
     def counted(shares: np.ndarray) -> np.ndarray:

@@ -75,8 +75,8 @@ def at_temperatures(request: Request, temperatures: Sequence[float] | None) -> F
         if is_outside.any():
             listed = ", ".join(f"{t:g}" for t in np.unique(met[is_outside])[:8])
             said.append(
-                f"{listed} °C is outside the fitted temperatures, {coldest:.3g} to {hottest:.3g} "
-                "°C. The forecast there is an extrapolation, and its intervals may be too narrow."
+                f"The forecast at {listed} °C is outside the fitted temperatures, {coldest:.3g} to "
+                f"{hottest:.3g} °C. It is an extrapolation, and its intervals may be too narrow."
             )
     ages, summaries, place = _common_ages(parts), [], 0
     for model, cascades in parts:

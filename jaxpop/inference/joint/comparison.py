@@ -64,7 +64,10 @@ def _insects(fit: Fit) -> str:
 
 
 def _scores(fit: Fit) -> _Scores:
-    rows = [(m.log_likelihood, m.aic, m.loo and m.loo.elpd) for m in fit.joint]
+    """With E real, since rounding it would add noise to the differences."""
+    rows = [
+        (m.ranking[0].log_likelihood, m.ranking[0].aic, m.loo and m.loo.elpd) for m in fit.joint
+    ]
     return _Scores(sum(m.parameters for m in fit.joint), *np.array(rows, float).sum(axis=0))
 
 

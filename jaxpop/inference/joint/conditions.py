@@ -13,7 +13,7 @@ from jaxpop.inference.assembly import unfitted
 from jaxpop.inference.groups import Group
 from jaxpop.inference.joint import course
 from jaxpop.inference.joint.course import UNFINISHED, Population, Steady
-from jaxpop.inference.joint.experiment import Experiment
+from jaxpop.inference.joint.experiment import Experiment, last_age
 from jaxpop.inference.joint.record import Response
 from jaxpop.inference.profile import Z_95
 from jaxpop.inference.results import (
@@ -87,7 +87,9 @@ class Conditions:
     ) -> GroupFit:
         """The result for the group at `place`."""
         group, fate = self.experiment.groups[place], self._fate(place)
-        check = self._check(place, fate, replicates, rng) if replicates else None
+        check = (
+            self._check(place, fate, replicates, rng) if replicates and last_age(group) else None
+        )
         if not group.counts["emerged"]:
             said = f"None of the {group.size} emerged. The joint fit counts that as evidence."
             if group.size * np.nan_to_num(np.exp(-fate.summaries[_HAZARD, 0])) > 3 and (

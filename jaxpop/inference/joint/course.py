@@ -11,7 +11,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 from scipy.special import gammainc, gammaincc
 
-from jaxpop.cascade.summation import step_emergence
+from jaxpop.cascade.summation import step_nodes
 from jaxpop.inference.joint import rates
 from jaxpop.inference.joint.curves import Curve
 from jaxpop.inference.joint.rates import MORTALITY_SD, SPEED_SD, Designs, Scales
@@ -146,7 +146,8 @@ def _advance(
         speed = jax.vmap(lambda own: curve.function(met[:, 0], **own), out_axes=1)(arguments)
         gain = factors[0] * speed * duration
         risk = factors[1] * rates.base_mortality(values.T, scales, met) * duration
-        emerged += step_emergence(stages, progress, gain, hazard, risk, log_gamma=log_gamma)
+        for node in step_nodes(stages, log_gamma, progress, gain, hazard, risk):
+            emerged += node.emergence()
         state = emerged, progress + gain, hazard + risk
         return state, jnp.stack(state if keep_totals else state[:1])
 

@@ -18,6 +18,7 @@ DRAWS = 400
 _NEARLY_NORMAL = 0.8  # the effective share of the draws at which they are used as they are
 _LEAST_SHARE = 0.3
 _MOST_ROUNDS = 8
+_MOST_ROUNDS_WITH_VIALS = 2  # each of their points costs dozens of others
 _MOVED = 0.85
 
 
@@ -53,7 +54,7 @@ def likelihood_draws(search: Search, solution: Solution, rng: np.random.Generato
         kept = np.minimum(edges.searchsorted((np.arange(DRAWS) + rng.random()) / DRAWS), DRAWS - 1)
         steps, density, quantities = steps[kept], density[kept], quantities[kept]
         has_moved = np.zeros(DRAWS, bool)
-        for turn in range(_MOST_ROUNDS):
+        for turn in range(_MOST_ROUNDS_WITH_VIALS if search.model.has_vials else _MOST_ROUNDS):
             proposed, correction = (_fresh if turn % 3 < 2 else _nearby)(rng, steps)
             offered, others = weigh(proposed)
             taken = np.log(rng.random(DRAWS)) < offered - density + correction

@@ -103,4 +103,8 @@ def gather_rows(steps: Sequence[Steps], cuts: Sequence[np.ndarray]) -> Exposure:
                 temperatures.append(np.pad(values[begin:end], spare, mode="edge"))
                 durations.append(np.pad(np.diff(ages[begin : end + 1]), spare))
                 owners.append((unit, first, cut))
-    return Exposure(np.array(temperatures), np.array(durations), *np.array(owners).T, padded, last)
+    # Rounded up with rows of no length, so that similar experiments share a compilation.
+    step = 2 ** max(len(owners).bit_length() - 3, 3)
+    rows = np.minimum(np.arange(-(-len(owners) // step) * step), len(owners) - 1)
+    lengths = np.pad(durations, ((0, len(rows) - len(owners)), (0, 0)))
+    return Exposure(np.array(temperatures)[rows], lengths, *np.array(owners)[rows].T, padded, last)

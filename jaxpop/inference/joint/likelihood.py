@@ -13,7 +13,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Int
 
 from jaxpop.cascade.phases import Curves, Phases, one_run
-from jaxpop.cascade.summation import step_emergence
+from jaxpop.cascade.summation import Node, step_nodes
 from jaxpop.inference.joint import rates
 from jaxpop.inference.joint.curves import Curve
 from jaxpop.inference.joint.exposure import Exposure
@@ -39,6 +39,7 @@ class Data(NamedTuple):
         temperatures: Each unit's, where they are constant.
         exposure: Each unit's weather, or None.
         rise: The coldest and the hottest temperature at which insects developed.
+        modes: Where the search for each vial's effects starts.
         curve: Which of the model's curves is meant.
         low: Each slot's least value.
         high: Its greatest.
@@ -51,6 +52,7 @@ class Data(NamedTuple):
     exposure: Exposure | None
     scales: Scales
     rise: Float[np.ndarray, " 2"]
+    modes: Float[np.ndarray, "unit 2"]
     curve: Int[np.ndarray, ""]
     low: Float[np.ndarray, " slot"]
     high: Float[np.ndarray, " slot"]
@@ -85,10 +87,10 @@ class JointLikelihood:
         """The log-likelihood and the `Quantities`. A sine keeps each slot within its bounds."""
         shares = (1 + jnp.sin(position)) / 2
         values = data.low + (data.high - data.low) * shares
-        heights, marks = self.prepare(values, data)
+        heights, marks = self.prepare(values, data, nodes=1 if self.has_vials else 3)
         count, sds = len(data.temperatures), values[SPEED_SD : MORTALITY_SD + 1]
         if self.has_vials:
-            each, mode = integrate_effects(lambda z: heights(sds * z, data.table), count)
+            each, mode = integrate_effects(lambda z: heights(sds * z, data.table), data.modes)
             extra = [each, mode.effects.ravel(), mode.variances.ravel()]
         else:
             extra = [heights(jnp.zeros((count, 2)), data.table)]
@@ -96,8 +98,11 @@ class JointLikelihood:
         # Nothing pulls on the rest, and their derivatives would only slow the compilation.
         return data.weight * extra[0].sum(), jnp.concatenate([*wanted, *lax.stop_gradient(extra)])
 
-    def prepare(self, values: Array, data: Data) -> tuple[UnitHeights, Float[Array, " 6"]]:
-        """The units' log-likelihoods as a function of their vials' effects, and the landmarks."""
+    def prepare(self, values: Array, data: Data, nodes: int = 3) -> tuple[UnitHeights, Array]:
+        """The units' log-likelihoods as a function of their vials' effects, and the landmarks.
+
+        One of the `nodes` an hour errs far less than Laplace's method, which calls this many times.
+        """
         scales, weather = data.scales, data.exposure
         met = data.temperatures
         if weather is not None:
@@ -116,7 +121,7 @@ class JointLikelihood:
         treated = rates.treated(values, data.designs)
         if weather is None:
             return partial(_at_constant, treated, *base), marks
-        return _under_weather(treated, *base, weather), marks
+        return _under_weather(treated, *base, weather, nodes), marks
 
     def speeds(self, curve: Array, values: Array, reference: Array, temperatures: Array) -> Array:
         """The speeds by one of the curves."""
@@ -137,7 +142,7 @@ def _at_constant(
 
 
 def _under_weather(
-    treated: Treated, speed: Array, mortality: Array, weather: Exposure
+    treated: Treated, speed: Array, mortality: Array, weather: Exposure, count: int
 ) -> UnitHeights:
     """Sum the rates once; a vial's effects then only rescale the sums."""
     unit, steps = weather.unit, weather.temperatures.size
@@ -157,13 +162,13 @@ def _under_weather(
     starts = (earlier - earlier[:, weather.first])[..., None] + gains @ np.tri(width, k=-1).T
     totals = jnp.cumsum(by_interval(whole), axis=-1)
     stages, log_gamma = treated.stages[unit, None], gammaln(treated.stages)[unit, None]
+    listed = step_nodes(stages, log_gamma, starts[0], gains[0], starts[1], gains[1], count)
+    # Without the barrier, XLA takes the logarithms again for every trial of the vials' effects.
+    nodes = lax.optimization_barrier(Node(*map(jnp.hstack, zip(*listed, strict=True))))
 
     def heights(effects: Array, table: Table) -> Array:
-        scale = jnp.exp(effects).T[..., None]
-        each = step_emergence(
-            stages, starts[0], gains[0], starts[1], gains[1], *scale[:, unit], log_gamma
-        )
-        emerging = by_interval(each.sum(axis=-1))
+        scale, log_gain = jnp.exp(effects).T[..., None], treated.stages * effects[:, 0]
+        emerging = by_interval(nodes.emergence(*scale[:, unit], log_gain[unit, None]).sum(axis=-1))
         sums = *(scale * totals), *(scale * at_cuts)
         return jax.vmap(_summed_unit)(treated.stages, weather.cuts, emerging, *sums, table)
 

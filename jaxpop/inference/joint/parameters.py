@@ -18,6 +18,7 @@ from jaxpop.inference.results import Estimate
 # What an open end stands for. The others are unknown.
 _NATURAL_LOW = {"mortality": 0.0, "mortality_curvature": 0.0, "stages": 1.0}
 _NATURAL_LOW |= {"vial_sd_speed": 0.0, "vial_sd_mortality": 0.0}
+_AT_BOUND = 1e-6  # to the optimiser's tolerance
 _HOT_SIDE = ("t_opt", "t_max", "peak_speed", "t_high", "energy_high", "width")
 
 
@@ -48,7 +49,8 @@ def reported_parameters(search: Search, solution: Solution) -> list[Reported]:
         scale = search.effects[place - first_effect][1].scale if place >= first_effect else 1.0
 
         def natural(quantity: np.ndarray) -> np.ndarray:
-            value = slot.low + (slot.high - slot.low) * quantity / SLOT_LENGTH
+            share = np.where(quantity < _AT_BOUND, 0.0, quantity / SLOT_LENGTH)
+            value = slot.low + (slot.high - slot.low) * share
             return np.exp(value / scale) if slot.is_log else value
 
         if place in (SPEED_SD, MORTALITY_SD):
@@ -97,7 +99,11 @@ def vial_freedom(search: Search, solution: Solution) -> tuple[int, int]:
 
 def profile_parameters(search: Search, solution: Solution) -> Profiled:
     """Profile-likelihood intervals. The maximum moves if profiling meets a higher one."""
-    reported, weight = reported_parameters(search, solution), few_vials_weight(search, solution)
+    every, weight = reported_parameters(search, solution), few_vials_weight(search, solution)
+    # What lies past a turn that was never seen is blanked anyway, and is the slowest to profile.
+    speeds = search.speeds(solution, search.experiment.tested_temperatures)
+    unseen = _HOT_SIDE if speeds.argmax() == len(speeds) - 1 else ()
+    reported = [each for each in every if each.name not in unseen]
     quantities = np.array([each.quantity for each in reported])
     # The number of stages is told by the insects within the vials, however few the vials are.
     weights = [1.0 if each.name.partition(":")[0] == "stages" else weight for each in reported]
@@ -112,7 +118,7 @@ def profile_parameters(search: Search, solution: Solution) -> Profiled:
             break
         solution = search.settle([solution.candidate], higher[:1])[0]
 
-    estimates = {}
+    estimates = {each.name: Estimate() for each in every}
     for row, each in enumerate(reported):
         value = float(each.natural(solution.peak.points.quantities[0, each.quantity]))
         least = _NATURAL_LOW.get(each.name)
@@ -185,10 +191,11 @@ def holding_value(estimate: Estimate, value: float) -> Estimate:
 def _unreached(name: str, estimate: Estimate, last: float, side: int) -> list[str]:
     if estimate.value is None:
         return [f"The {name} is unknown: the data do not reach it."]
-    if side * (estimate.value - last) <= 0:
+    gap, near_end = side * (estimate.value - last), estimate.low if side > 0 else estimate.high
+    if gap <= 0 or (gap < 1 and near_end is not None and side * (near_end - last) <= 0):
         return []
     return [
-        f"The data do not reach the {name}: it is extrapolated {abs(estimate.value - last):.1f} °C "
+        f"The data do not reach the {name}: it is extrapolated {gap:.1f} °C "
         f"past {last:.3g} °C, so it rests on the curve's shape. Another curve may put it elsewhere."
     ]
 
@@ -207,4 +214,5 @@ def _degrees(quantity: np.ndarray) -> np.ndarray:
 
 
 def _sd(quantity: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.maximum(np.exp(2 * quantity) - SD_FLOOR**2, 0.0))
+    variance = np.exp(2 * quantity) - SD_FLOOR**2
+    return np.sqrt(np.where(variance < _AT_BOUND, 0.0, variance))

@@ -122,11 +122,13 @@ class Search:
             self.rise = np.quantile(met, [0.1, 0.9])
         designs = tuple(design[owner] for design in experiment.designs)
         constant = experiment.temperatures[owner, 0]
+        self._modes = np.zeros((len(self.units), 2))
         self._shared = tabulate(self.units), designs, constant, weather, self.scales, self.rise
 
     def data(self, candidate: Candidate, weight: float = 1.0) -> Data:
         """What the likelihood needs of a candidate."""
-        return Data._make((*self._shared, np.array(candidate.curve), *candidate.bounds, weight))
+        own = np.array(candidate.curve), *candidate.bounds, weight
+        return Data._make((*self._shared, self._modes, *own))
 
     def surface(self, candidates: Sequence[Candidate], weights: ArrayLike = 1.0) -> Surface:
         """The candidates' log-likelihoods, each times its weight."""
@@ -164,6 +166,9 @@ class Search:
         first = np.concatenate([each[:count] for each in starts])
         surface = self.surface(candidates)
         points = surface.climb(which, first, bases[which], tolerance=0.05, max_evaluations=50)
+        if self.model.has_vials:
+            best = np.nan_to_num(points.height, nan=-np.inf).argmax()
+            self._modes = np.nan_to_num(self.split(points.quantities[best]).modes.reshape(-1, 2))
         solutions = self.settle(candidates, points.position[highest(which, points.height)])
         return sorted(solutions, key=lambda each: each.aic)
 

@@ -19,7 +19,7 @@ _STEP = 0.01  # in standard deviations of the effects
 _STENCIL = _STEP * np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1], [1, 1], [-1, -1]], float)
 _MOST_STEPS = 40
 _LONGEST_MOVE = 3.0
-_SETTLED = 1e-4  # the gain left, from which one more Newton step reaches the mode
+_SETTLED = 1e-3  # the gain left, from which one more Newton step reaches the mode
 
 
 class Local(NamedTuple):
@@ -40,7 +40,7 @@ class Local(NamedTuple):
 
 
 def integrate_effects(
-    log_likelihoods: Callable[[Effects], Float[Array, " vial"]], vials: int
+    log_likelihoods: Callable[[Effects], Float[Array, " vial"]], start: Effects
 ) -> tuple[Float[Array, " vial"], Local]:
     """Each vial's log-likelihood averaged over standard normal effects, and their modes."""
     around = jax.jit(lambda effects: _parabola(log_likelihoods, effects))
@@ -58,8 +58,8 @@ def integrate_effects(
         best, share, count = state
         return (count == 0) | (jnp.any(share * best.gain > _SETTLED) & (count < _MOST_STEPS))
 
-    pairs, singles = jnp.zeros((vials, 2)), jnp.zeros(vials)
-    nothing = Local(pairs, singles, pairs, singles, singles, pairs)
+    pairs, singles = jnp.zeros_like(start), jnp.zeros(len(start))
+    nothing = Local(start, singles, pairs, singles, singles, pairs)
     near = lax.while_loop(unsettled, newton, (nothing, singles + 1, 0))[0]
 
     # The first pass gives the mode its derivative, and the second reads the curvature there.
