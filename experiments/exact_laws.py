@@ -16,10 +16,9 @@ ROOT = Path(__file__).resolve().parents[1]
 SUITE = ROOT.parent / "shared" / "data" / "dsmts"
 CASES = {
     "immigration-death": {
-        **dict.fromkeys((20, 21, 22, 26), {"X": 250}),
+        **{case: {"X": 250} for case in (20, 21, 22, 26, 37)},
         23: {"X": 11_000},
         25: {"X": 200, "Sink": 600},
-        37: {"X": 250},
         38: {"X": 400},
     },
     "dimerisation": {30: None, 34: {"P2": 50}, 35: {"P2": 50}},
@@ -49,7 +48,7 @@ def last_digits(found, texts):
     return np.max(np.abs(np.asarray(found) - np.array(texts, dtype=float)) / units)
 
 
-def test_suite():
+def stochastic_suite():
     print("\n| Case | Model | States | Mean | sd | Largest error of the sd |")
     print("| --- | --- | --- | --- | --- | --- |")
     for kind, cases in CASES.items():
@@ -85,6 +84,6 @@ if __name__ == "__main__":
     with house_style():
         draw_limits()
     if SUITE.is_dir():
-        test_suite()
+        stochastic_suite()
     else:
         print("The test suite is skipped: ../shared/data/dsmts is missing.", file=sys.stderr)

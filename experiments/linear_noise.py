@@ -14,7 +14,7 @@ PICTURE = Path(__file__).parents[1] / "docs" / "images" / "linear-noise.png"
 TIMES, PATHS = np.linspace(0, 2, 21), 100_000
 
 
-def solve_both(total):
+def solve_three_ways(total):
     process, start, params = jp.catalogue.two_parasites(
         total=(3 * total // 5, 2 * total // 5),
         encounter=(2 / total, 1 / total),
@@ -22,7 +22,8 @@ def solve_both(total):
     )
     key = jax.random.key(total)
     paths = jp.simulate(process, start, TIMES, params=params, key=key, replicates=PATHS)
-    return jp.linear_noise(process, start, TIMES, params=params), np.asarray(paths.populations)
+    law = jp.master_equation(process, start, TIMES[-1:], params=params, limits=start)
+    return jp.linear_noise(process, start, TIMES, params=params), law, np.asarray(paths.populations)
 
 
 def draw_bands(ax, noise, counts):
@@ -32,7 +33,7 @@ def draw_bands(ax, noise, counts):
         ax.plot(TIMES, mean, color=colour, label=name)
         own = counts[..., index]
         ax.errorbar(TIMES, own.mean(0), 2 * own.std(0), fmt=".", color=colour, linewidth=0.7)
-    ax.set(xlabel="time", ylabel="mean ± 2 sd", title="N = 50: linear noise and simulation (dots)")
+    ax.set(xlabel="time", ylabel="mean ± 2 sd", title="N = 25: linear noise and simulation (dots)")
     ax.legend(frameon=False)
 
 
@@ -40,20 +41,24 @@ def main():
     jax.config.update("jax_enable_x64", True)
     figure = Figure(figsize=(8, 3), layout="constrained")
     left, right = figure.subplots(1, 2)
-    totals, distances = np.array([50, 200, 800, 3200]), []
-    print("| N | Error of the mean, in sd | Error of the sd | Kolmogorov distance |")
+    totals, distances = np.array([25, 75, 225, 675]), []
+    print("| N | Error of the mean | Error of the sd | Distance from simulation |")
     print("| --- | --- | --- | --- |")
     for total in totals.tolist():
-        noise, counts = solve_both(total)
+        noise, law, counts = solve_three_ways(total)
         if total == totals[0]:
             draw_bands(left, noise, counts)
         scores = np.asarray((counts[:, -1] - noise.mean[-1]) / noise.sd[-1])
         distances.append(kstest(scores, "norm").statistic.max())
-        mean, sd = np.abs(scores.mean(axis=0)).max(), np.abs(scores.std(axis=0) - 1).max()
-        print(f"| {total:,} | {mean:.3f} | {sd:.1%} | {distances[-1]:.3f} |")
+        mean = np.abs(noise.mean[-1] / law.mean - 1).max()
+        sd = np.abs(noise.sd[-1] / law.sd - 1).max()
+        print(f"| {total} | {mean:.3%} | {sd:.3%} | {distances[-1]:.3f} |")
     right.loglog(totals, distances, "o", label="measured")
     right.loglog(totals, distances[0] * (totals / totals[0]) ** -0.5, "k:", label="∝ 1/√N")
     right.set(xlabel="N", ylabel="Kolmogorov distance at t = 2")
+    right.minorticks_off()
+    right.set_xticks(totals, totals)
+    right.set_yticks([0.03, 0.1], [0.03, 0.1])
     right.legend(frameon=False)
     figure.savefig(PICTURE, dpi=110)
 

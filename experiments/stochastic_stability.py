@@ -73,8 +73,8 @@ def sis():
             line = regions.states[(regions.s1 | regions.s) & (regions.states[:, 1] == 0), 0]
     half = np.sqrt(1000 / 0.5 + 1 / 16)
     print(
-        f"\nAt I = 0 the sane core runs from S = {line.min()} to {line.max()}; the paper's interval "
-        f"V′ is {1000.25 - half:.2f} to {1000.25 + half:.2f}."
+        f"\nAt I = 0 the sane core runs from S = {line.min()} to {line.max()}; the paper's "
+        f"interval V′ is {1000.25 - half:.2f} to {1000.25 + half:.2f}."
     )
     figure.savefig(IMAGES / "stability-regions.png", dpi=100)
 
@@ -82,15 +82,15 @@ def sis():
 def measles(population=2_000_000, per_year=8):
     process, start, params = jp.catalogue.measles(population=population)
     focus = limits.equilibrium(process, start, params=params)
-    times = np.arange(1, 220 * per_year + 1) / per_year
-    key = jax.random.key(0)
-    paths = jp.simulate(process, start, times, params=params, key=key, replicates=8)
+    times = np.arange(1, 70 * per_year + 1) / per_year
+    key, method = jax.random.key(0), jp.Gillespie(max_events=10**8)
+    paths = jp.simulate(process, start, times, params=params, key=key, replicates=32, method=method)
     infected = np.asarray(paths.populations[..., 1], dtype=float)
-    frequencies, power = welch(infected[:, 20 * per_year :], per_year, nperseg=100 * per_year)
+    frequencies, power = welch(infected[:, 20 * per_year :], per_year, nperseg=50 * per_year)
     power = power.mean(axis=0)
     print(
         f"\nMeasles among {population:,} people: the simulated spectrum of I peaks at "
-        f"{frequencies[power.argmax()]:.2f} cycles a year (resolution 0.01), and the eigenvalues "
+        f"{frequencies[power.argmax()]:.2f} cycles a year (resolution 0.02), and the eigenvalues "
         f"predict {focus.eigenvalues[0].imag / (2 * np.pi):.3f}. After the first 20 years the sd "
         f"of I is {infected[:, 20 * per_year :].std():.0f}, against a predicted {focus.sd[1]:.0f}."
     )
@@ -101,7 +101,7 @@ def measles(population=2_000_000, per_year=8):
     left.plot(shown, infected[0, : len(shown)], color=BLUE, linewidth=0.8, label="one exact path")
     left.plot(shown, flow, color=RED, label="deterministic")
     left.set(xlabel="years", ylabel="infected")
-    right.semilogy(frequencies[2:121], power[2:121], ".", color=BLUE, label="simulated")
+    right.semilogy(frequencies[2:61], power[2:61], ".", color=BLUE, label="simulated")
     right.semilogy(grid, focus.spectrum(grid)[:, 1], color=RED, label="predicted")
     right.set(xlabel="cycles a year", ylabel="power")
     for ax in (left, right):

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxpop.numerics.batched import for_each_result
 from jaxpop.process.arguments import is_concrete
 from jaxpop.support.errors import InputError, JaxpopWarning
 
@@ -49,6 +50,7 @@ class LinearNoise(eqx.Module):
         """Where zero lies within three standard deviations, so that the approximation fails."""
         return reaches_zero(self.mean, self.sd)
 
+    @for_each_result
     def sample(
         self, key: PRNGKeyArray, replicates: int = 1
     ) -> Float[Array, "replicate time species"]:

@@ -42,6 +42,7 @@ def quadratic_lyapunov(equilibrium: Equilibrium, weights: ArrayLike | None = Non
     Returns:
         H as a function of the populations by name.
     """
+    _require_one(equilibrium)
     equilibrium._if_stable(equilibrium.populations, "Lyapunov function")
     try:
         modes = equilibrium.eigen_coordinates()
@@ -75,6 +76,9 @@ def linear_lyapunov(equilibrium: Equilibrium) -> Lyapunov:
     Returns:
         H as a function of the populations by name.
     """
+    _require_one(equilibrium)
+    if not is_concrete(equilibrium):
+        raise InputError("linear_lyapunov cannot be traced. Call it outside jit, vmap and grad.")
     extinct = np.asarray(equilibrium.populations) == 0
     if not (equilibrium.ok and extinct.any()):
         raise InputError("No species is extinct at this equilibrium. Use quadratic_lyapunov.")
@@ -132,6 +136,7 @@ def mean_rotation(
     is still linear but outweighs the noise. At the focus there is no angle, and the result is 0.
     """
     require_species(process, populations, "populations")
+    _require_one(focus)
     modes = focus.eigen_coordinates()
     turning = modes.eigenvalues.imag > 0
     if is_concrete(turning) and not turning.any():
@@ -170,6 +175,11 @@ def variation(
     heights = jax.vmap(lambda target: height(process, lyapunov, target))(targets)
     total = rates.sum()
     return rates @ (heights - height(process, lyapunov, state)) / jnp.where(total == 0, 1, total)
+
+
+def _require_one(equilibrium: Equilibrium) -> None:
+    if equilibrium.ok.ndim:
+        raise InputError("This is a batch of equilibria. Give one, or call this within vmap.")
 
 
 def _stack(species: tuple[str, ...], populations: Mapping[str, ArrayLike]) -> Array:

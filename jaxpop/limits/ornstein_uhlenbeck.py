@@ -16,6 +16,7 @@ from jaxpop.limits.gaussian import (
     safe_root,
     warn_near_zero,
 )
+from jaxpop.numerics.batched import for_each_result
 from jaxpop.process.arguments import intervals, is_concrete, output_times
 from jaxpop.process.conservation import Reduction
 from jaxpop.support.errors import InputError
@@ -43,7 +44,7 @@ class EigenCoordinates(eqx.Module):
         if is_concrete(self) and not np.all((self.eigenvalues.imag == 0) & (self.eigenvalues < 0)):
             raise InputError("Barbour's exit time needs real, negative eigenvalues: a stable node.")
         pull = jnp.where(self.eigenvalues.imag == 0, -self.eigenvalues.real, jnp.nan)
-        return _exit_time(pull, jnp.diagonal(self.diffusion).real, distance)
+        return _exit_time(pull, jnp.diagonal(self.diffusion, axis1=-2, axis2=-1).real, distance)
 
 
 class Equilibrium(eqx.Module):
@@ -67,11 +68,13 @@ class Equilibrium(eqx.Module):
     ok: Bool[Array, ""]
 
     @property
+    @for_each_result
     def eigenvalues(self) -> Complex[Array, " mode"]:
         """Eigenvalues of the Jacobian, least stable first."""
         return jnp.sort(jnp.linalg.eigvals(self._free_jacobian))[::-1]
 
     @property
+    @for_each_result
     def stable(self) -> Bool[Array, ""]:
         """Whether every small disturbance dies away."""
         eigenvalues = jax.lax.stop_gradient(self).eigenvalues
@@ -80,8 +83,8 @@ class Equilibrium(eqx.Module):
     @property
     def kind(self) -> str:
         """`stable` or `unstable`, `node` or `focus`; or `saddle`, `centre`, `non-hyperbolic`."""
-        if not is_concrete(self):
-            raise InputError("kind is text, so it cannot be traced. Use stable or eigenvalues.")
+        if not is_concrete(self) or self.ok.ndim:
+            raise InputError("kind is text, for one untraced point. Use stable or eigenvalues.")
         if not self.ok:
             return "not found"
         values, rounding = np.asarray(self.eigenvalues), float(self._rounding)
@@ -96,6 +99,7 @@ class Equilibrium(eqx.Module):
         return f"{stability} {'focus' if turning.any() else 'node'}"
 
     @property
+    @for_each_result
     def covariance(self) -> Float[Array, "species species"]:
         """The stationary covariance, which solves BΣ + ΣBᵀ + G = 0; NaN if traced and unstable."""
         return self._if_stable(_stationary_covariance(self), "stationary covariance")
@@ -103,13 +107,14 @@ class Equilibrium(eqx.Module):
     @property
     def sd(self) -> Float[Array, " species"]:
         """Stationary standard deviation of each population."""
-        return safe_root(jnp.diagonal(self.covariance))
+        return safe_root(jnp.diagonal(self.covariance, axis1=-2, axis2=-1))
 
     @property
     def near_zero(self) -> Bool[Array, " species"]:
         """Species whose stationary spread reaches zero, so that the approximation fails."""
         return reaches_zero(self.populations, self.sd)
 
+    @for_each_result
     def moments(
         self, times: ArrayLike, start: Mapping[str, ArrayLike] | None = None
     ) -> LinearNoise:
@@ -129,6 +134,7 @@ class Equilibrium(eqx.Module):
         warn_near_zero(noise)
         return noise
 
+    @for_each_result
     def autocovariance(self, lags: ArrayLike) -> Float[Array, "*lag species species"]:
         """Stationary covariance of species i at time t + lag with species j at time t."""
 
@@ -139,6 +145,7 @@ class Equilibrium(eqx.Module):
         covariance = self.covariance
         return jnp.vectorize(at, signature="()->(i,j)")(jnp.asarray(lags, dtype=float))
 
+    @for_each_result
     def spectrum(self, frequencies: ArrayLike) -> Float[Array, "*frequency species"]:
         """One-sided power density at frequencies in cycles per unit time, as Welch's method gives.
 
@@ -154,6 +161,7 @@ class Equilibrium(eqx.Module):
         power = jnp.vectorize(at, signature="()->(i)")(jnp.asarray(frequencies, dtype=float))
         return self._if_stable(power, "spectrum")
 
+    @for_each_result
     def eigen_coordinates(self) -> EigenCoordinates:
         """The coordinates in which the drift is diagonal. JAX does not differentiate them."""
         values, columns = jnp.linalg.eig(self._free_jacobian.T)
@@ -167,6 +175,7 @@ class Equilibrium(eqx.Module):
         vectors = rows @ jnp.eye(len(self.species))[np.array(self._reduction.free)]
         return EigenCoordinates(values[order], vectors, vectors @ self.diffusion @ vectors.conj().T)
 
+    @for_each_result
     def mean_exit_time(self, species: str, distance: ArrayLike) -> Float[Array, "*distance"]:
         """Barbour's mean time for a population to stray `distance` individuals, either way.
 

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxpop.numerics.batched import for_each_result
 from jaxpop.process.lattice import Lattice
 from jaxpop.support.errors import InputError
 
@@ -31,11 +32,13 @@ class AbstractLaw(eqx.Module):
     ok: Bool[Array, ""]
 
     @property
+    @for_each_result
     def mean(self) -> Float[Array, "*time species"]:
         """Mean populations, among the paths that stayed within the limits."""
         return self._shares @ self.states
 
     @property
+    @for_each_result
     def covariance(self) -> Float[Array, "*time species species"]:
         """Covariance of the populations, among the paths that stayed within the limits."""
         centred = self.states - self.mean[..., None, :]
@@ -46,6 +49,7 @@ class AbstractLaw(eqx.Module):
         """Standard deviation of each population."""
         return jnp.sqrt(jnp.diagonal(self.covariance, axis1=-2, axis2=-1))
 
+    @for_each_result
     def marginal(self, *species: str) -> Float[Array, "..."]:
         """The law of one species, or the joint law of several, with an axis of counts for each.
 

@@ -13,6 +13,14 @@ if TYPE_CHECKING:
     from jaxpop.limits.regions import StabilityRegions
 
 _COLOURS = {"S₂ beyond M": "#dcecf5", "S₂": "#56b4e9", "S": "#000000", "S₁": "#e69f00"}
+_ABOVE = {
+    "loc": "lower left",
+    "bbox_to_anchor": (0, 1),
+    "ncols": 4,
+    "handlelength": 0.8,
+    "handletextpad": 0.3,
+    "columnspacing": 0.8,
+}
 
 
 def plot_regions(regions: "StabilityRegions", *, ax: "Axes | None" = None) -> "Axes":
@@ -33,7 +41,8 @@ def plot_regions(regions: "StabilityRegions", *, ax: "Axes | None" = None) -> "A
     draw = _draw_line if len(free) == 1 else _draw_plane
     entries = draw(ax, regions, free, dict(zip(_COLOURS, members, strict=True)))
     ax.set_xlabel(literal(regions.species[free[0]]))
-    legend(ax, dict(reversed(entries.items())), loc="lower left", bbox_to_anchor=(0, 1), ncols=4)
+    ax.locator_params("x" if len(free) == 1 else "both", integer=True, nbins=5)
+    legend(ax, dict(reversed(entries.items())), **_ABOVE)
     return ax
 
 
@@ -73,6 +82,6 @@ def _draw_plane(
     for name, chosen in members.items():
         picture[up[chosen], across[chosen]] = to_rgba(_COLOURS[name])
     extent = (low[0] - 0.5, high[0] + 0.5, low[1] - 0.5, high[1] + 0.5)
-    ax.imshow(picture, origin="lower", extent=extent, aspect="auto")
+    ax.imshow(picture, origin="lower", extent=extent, aspect="auto", interpolation="nearest")
     ax.set_ylabel(literal(regions.species[free[1]]))
     return {name: Patch(color=_COLOURS[name]) for name, chosen in members.items() if chosen.any()}

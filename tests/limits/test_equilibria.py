@@ -113,6 +113,14 @@ def test_a_conserved_total_is_removed_and_the_root_has_implicit_gradients():
     np.testing.assert_allclose([value, slope], [1000 + gammas / 0.002, [500, 500]])
 
 
+def test_a_batch_of_equilibria_answers_for_each(sis_points):
+    batch = jax.tree.map(lambda *leaves: np.stack(leaves), *sis_points[1:])
+    np.testing.assert_allclose(batch.eigenvalues, [point.eigenvalues for point in sis_points[1:]])
+    np.testing.assert_allclose(batch.sd, [[np.nan, np.nan], sis_points[2].sd])
+    with pytest.raises(jp.InputError, match="batch of equilibria"):
+        jp.limits.quadratic_lyapunov(batch)
+
+
 def test_barbours_exit_time_approaches_that_of_the_diffusion():
     point = equilibrium(CLOSED_SIS, {"S": 300, "I": 700}, params=CLOSED)
     assert point.kind == "stable node"

@@ -97,6 +97,13 @@ def test_the_quasi_stationary_law_and_the_spread_of_extinction_match_dense_algeb
     )
 
 
+def test_a_batch_of_laws_answers_for_each():
+    laws = [master.quasi_stationary(SIS, START, params={"beta": beta}) for beta in (0.025, 0.05)]
+    batch = jax.tree.map(lambda *leaves: np.stack(leaves), *laws)
+    np.testing.assert_allclose(batch.sd, [law.sd for law in laws])
+    np.testing.assert_allclose(batch.marginal("I"), [law.marginal("I") for law in laws])
+
+
 def test_one_species_may_die_out_while_another_lives_on():
     events = [
         jp.Event("arrival", {"S": 1}, lambda x, p, t: 3.0),

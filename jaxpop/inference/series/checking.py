@@ -68,6 +68,7 @@ def check_by_simulation(
     draws: dict[str, np.ndarray] | None,
     replicates: int,
     seed: int,
+    method: Any,
 ) -> SeriesCheck:
     """Replicate the experiment at `position`, or at posterior `draws`, and rank the data."""
     if not isinstance(replicates, int | np.integer) or replicates < 20:
@@ -84,7 +85,7 @@ def check_by_simulation(
         keys = jax.random.split(jax.random.key(seed), len(batches))
         simulated = np.concatenate(
             [
-                _replicate(model, data, values, size, key, generator)
+                _replicate(model, data, values, size, key, generator, method)
                 for values, key in zip(batches, keys, strict=True)
             ]
         )[:replicates]
@@ -114,6 +115,7 @@ def _replicate(
     size: int,
     key: PRNGKeyArray,
     generator: np.random.Generator,
+    method: Any,
 ) -> Float[np.ndarray, "replicate series time column"]:
     from jaxpop.simulation.run import simulate
 
@@ -138,11 +140,12 @@ def _replicate(
             params=params,
             key=jax.random.fold_in(key, index),
             replicates=size,
+            method=method,
         )
         if not np.all(result.ok):
             raise InputError(
                 "The fitted process could not be simulated to the last time, so it cannot be "
-                "checked. Run simulate with the fit's params and look at its status."
+                "checked. If it has too many events, pass a leap as check(method=...)."
             )
         paths.append(np.asarray(result.populations, dtype=float))
     populations = np.stack(paths, axis=1)

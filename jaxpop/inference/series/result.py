@@ -64,15 +64,18 @@ class ProcessFit:
         """Akaike's criterion; compare it only between fits with the same data and likelihood."""
         return 2 * (len(self.estimates) - self.log_likelihood)
 
-    def check(self, *, replicates: int = 200, seed: int = 0) -> SeriesCheck:
-        """Simulate the experiment exactly from the fit, or its posterior, and compare the data."""
+    def check(self, *, replicates: int = 200, seed: int = 0, method: Any = None) -> SeriesCheck:
+        """Simulate the experiment from the fit, or its posterior, and compare the data.
+
+        `method` is that of `simulate`, and exact by default.
+        """
         draws = None
         if self.posterior is not None:
             draws = {
                 name: self.posterior["posterior"][name].values.ravel() for name in self.estimates
             }
         return check_by_simulation(
-            self._model, self._data, self._columns, self._position, draws, replicates, seed
+            self._model, self._data, self._columns, self._position, draws, replicates, seed, method
         )
 
     def to_frame(self) -> pd.DataFrame:

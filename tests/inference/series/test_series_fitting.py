@@ -89,6 +89,15 @@ def test_a_check_passes_the_true_model_and_fails_a_wrong_one(death_fit):
         death_fit.check(replicates=3)
 
 
+def test_a_series_that_starts_late_keeps_its_clock():
+    process = jp.Process(["X"], [jp.Event("arrival", {"X": 1}, lambda x, p, t: p["slope"] * t)])
+    data = {"time": [10, 11, 12], "X": [0, 1040, 2200]}
+    fit = jp.fit_process(process, data, {"slope": 1.0})
+    assert fit.params["slope"] == pytest.approx(2200 / 22, rel=1e-3)
+    replicates = fit.check(replicates=20).simulated[:, 0, :, 0]
+    np.testing.assert_allclose(replicates.mean(axis=0), [1050, 2200], rtol=0.03)  # 4 errors or more
+
+
 @pytest.mark.filterwarnings("ignore:The data do not bound")
 def test_an_epidemic_is_recovered_from_partial_noisy_counts_with_gaps():
     process, start, params = jp.catalogue.sis(volume=5000.0, susceptible=4800, infected=200)
