@@ -60,7 +60,8 @@ def log_axis(ax: "Axes", which: str, limits: tuple[float, float]) -> None:
         ax.set(**{f"{which}scale": "log"})
     decades = 10.0 ** np.arange(-2, 7)
     choices = [np.outer(decades, steps).ravel() for steps in ([1], [1, 3], [1, 2, 5])]
-    for rounded in (*choices, np.asarray(MaxNLocator(4).tick_values(low, high))):
+    even = np.asarray(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low, high))
+    for rounded in (*choices, even):
         ticks = rounded[(rounded >= low) & (rounded <= high)]
         if len(ticks) >= 3:
             break

@@ -87,9 +87,9 @@ def _overview(fit: Fit) -> Iterator[Picture]:
         "mean_time": "How long development takes",
         "survival": "How many get through",
     }
-    if all(group.model == "uniform" for group in fit.groups):
+    if not fit.joint and all(group.model == "uniform" for group in fit.groups):
         titles["stages"] = "More stages: closer in step"
-    else:  # stages of different models cannot be compared
+    else:  # stages are shared, or of different models and so not comparable
         titles["sd_time"] = "How much individuals differ"
     for quantity, title in titles.items():
         if any(group.estimates.get(quantity, Estimate()) != Estimate() for group in fit.groups):

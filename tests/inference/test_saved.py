@@ -11,6 +11,9 @@ from hypothesis import strategies as st
 import jaxpop as jp
 from jaxpop.inference import saved
 from jaxpop.inference.results import QUANTITIES, Estimate, StageCurve
+from jaxpop.report import wording
+from jaxpop.report.page import report_html
+from jaxpop.report.terminal import fit_text
 from tests.made_up import made_up_fit, made_up_group
 
 KEPT = sorted((Path(__file__).parent / "saved_fits").glob("format*"))
@@ -103,3 +106,18 @@ def test_fits_kept_from_earlier_releases_open(folder):
     for group, record in zip(fit.groups, written["groups"], strict=True):
         for name in QUANTITIES:
             assert vars(group.estimates[name]) == record["estimates"][name]
+    assert {name: vars(each) for name, each in fit.parameters.items()} == written["parameters"]
+    mean_time = wording.number(fit.groups[0].estimates["mean_time"].value)
+    assert mean_time in fit_text(fit)
+    assert mean_time in report_html(fit)
+
+
+def test_a_fit_of_each_kind_is_kept():
+    fits = [jp.load_fit(folder) for folder in KEPT]
+    kinds = {(fit.method, bool(fit.joint), bool(fit.groups[0].life_stages)) for fit in fits}
+    assert kinds >= {
+        ("mle", False, False),
+        ("nuts", False, False),
+        ("mle", True, False),
+        ("mle", False, True),
+    }
