@@ -167,6 +167,8 @@ def _fit(experiment: Experiment, curves: list[Curve], run: _Run, place: int) -> 
     with progress("Checking the fit", len(heights)) as advance:
         for index, height in enumerate(heights.tolist()):
             fit = conditions.group_fit(index, height, run.check_replicates, rng)
+            if "stages" in estimates and not experiment.effects["stages"] and fit.counts["emerged"]:
+                fit.estimates["stages"] = estimates["stages"]  # one number, one interval
             diagnostics = draws.diagnostics if draws else None
             groups.append(replace(fit, converged=converged, diagnostics=diagnostics))
             advance(1)

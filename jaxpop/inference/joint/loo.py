@@ -12,7 +12,7 @@ from jaxpop.inference.joint.likelihood import Data, JointLikelihood
 from jaxpop.inference.joint.record import LeftOut
 from jaxpop.inference.joint.search import Candidate, Search
 from jaxpop.inference.nuts import Draws
-from jaxpop.inference.posterior import to_data_tree
+from jaxpop.inference.posterior import for_arviz, to_data_tree
 from jaxpop.numerics.compiling import quick_compilation
 from jaxpop.observations.cells import Outcome
 
@@ -83,8 +83,7 @@ def _smoothed(logs: Float[np.ndarray, "draw cell"]) -> tuple[np.ndarray, np.ndar
         warnings.simplefilter("ignore")  # its doubts are reported as `unreliable`
         import arviz
 
-        is_old = arviz.__version__.startswith("0.")
-        given = arviz.InferenceData.from_datatree(tree) if is_old else tree
-        found = arviz.loo(given, pointwise=True, reff=1.0)
-    each[varies], shapes[varies] = found.loo_i if is_old else found.elpd_i, found.pareto_k
+        found = arviz.loo(for_arviz(tree), pointwise=True, reff=1.0)
+    each[varies] = found.loo_i if hasattr(found, "loo_i") else found.elpd_i
+    shapes[varies] = found.pareto_k
     return each, shapes
