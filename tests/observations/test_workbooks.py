@@ -115,3 +115,17 @@ def test_dates_that_a_spreadsheet_half_converted_are_refused():
     rows = [["emerged"], [date(2024, 11, 5)], [date(2024, 12, 5)], ["13/05/2024"]]
     with pytest.raises(jp.InputError, match=r"row 2.*day and month swapped"):
         read(xlsx({"Data": rows}), start="2024-05-01")
+
+
+@pytest.mark.parametrize(
+    ("attributes", "message"),
+    [
+        (rb'\g<0> table:formula="of:=AVERAGE([.A2:.A4])"', "a summary of its column"),
+        (b'table:formula="of:=[.A2]+2"', "no saved value"),
+    ],
+)
+def test_formulas_in_ods(attributes, message):
+    data = ods({"Data": [["day"], [10], [11], [15], [12]]})
+    data = rezipped(data, "content.xml", b'office:value-type="float" office:value="12"', attributes)
+    with pytest.raises(jp.InputError, match=f"row 5.*{message}"):
+        read(data)
