@@ -111,7 +111,7 @@ def fit_process(
         with progress("Fitting"):
             peaks = _climb(surface, arrays.guess)
             if method == "mle":
-                peaks, estimates, doubts = _profile(surface, model, peaks)
+                peaks, estimates, doubts = _profile(surface, model, peaks, arrays.guess)
         position = peaks.points.position[0]
         tally = Tally(*peaks.points.quantities[0, len(position) :])
         fit = ProcessFit(
@@ -205,7 +205,7 @@ def _climb(surface: Surface, position: np.ndarray) -> Peaks:
 
 
 def _profile(
-    surface: Surface, model: SeriesModel, peaks: Peaks
+    surface: Surface, model: SeriesModel, peaks: Peaks, guess: np.ndarray
 ) -> tuple[Peaks, dict[str, Estimate], list[str]]:
     """Profile-likelihood intervals, beginning again if the search for them finds higher ground."""
     each = np.arange(len(model.parameters))
@@ -223,7 +223,7 @@ def _profile(
     for index, parameter in enumerate(model.parameters):
         known = ends.found[index] & ~ends.is_open[index]
         low, high = (
-            float(parameter.value(end, np)) if is_known else None
+            parameter.value_at_mark(end, guess[index]) if is_known else None
             for end, is_known in zip(ends.value[index], known, strict=True)
         )
         value = float(parameter.value(peaks.points.position[0, index], np))

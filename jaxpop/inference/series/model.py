@@ -85,13 +85,15 @@ class SeriesModel:
         return jax.vmap(score)(data.tracks)
 
     def evaluate(self, position: Array, data: SeriesData) -> tuple[Array, Array]:
-        """The log-likelihood plus any log-prior; and the position followed by a `Tally`."""
+        """The log-likelihood plus any log-prior; and each parameter's mark, then a `Tally`."""
         totals = differentiate_forwards(lambda: sum_scores(self.scores(position, data)))
         height, priors = totals[0], self.given(data).priors
-        if priors is not None:
-            for parameter, place, guess in zip(self.parameters, position, data.guess, strict=True):
+        marks = []
+        for parameter, place, guess in zip(self.parameters, position, data.guess, strict=True):
+            marks.append(parameter.mark(place, guess))
+            if priors is not None:
                 height += parameter.log_prior(place, guess, priors.get(parameter.name))
-        return height, jnp.concatenate([position, totals])
+        return height, jnp.append(jnp.stack(marks), totals)
 
 
 def split_arrays(given: Given) -> tuple[list[Any], Any, tuple[Any, ...]]:

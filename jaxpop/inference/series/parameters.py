@@ -1,7 +1,7 @@
 """The parameters of a fit: their bounds, the scale they are searched on, and their priors."""
 
 from collections.abc import Mapping
-from math import inf, isfinite, log
+from math import hypot, inf, isfinite, log
 from typing import Any, NamedTuple
 
 import jax
@@ -45,6 +45,26 @@ class Parameter(NamedTuple):
         above = log(value - self.low) if isfinite(self.low) else 0.0
         below = log(self.high - value) if isfinite(self.high) else 0.0
         return above - below if self.bounds else value / self.scale
+
+    def mark(self, position: Array, guess: ArrayLike) -> Array:
+        """The position on the scale along which the ends of its interval are sought.
+
+        The search calls an end open after a set distance. A likelihood costs more the faster the
+        rates, so a log is stretched fourfold above the guess: the search then gives up at 30 to 50
+        times the estimate, not a million.
+        """
+        if not self._is_stretched:
+            return position
+        return 2.5 * (position - guess) + 1.5 * jnp.hypot(position - guess, 1)
+
+    def value_at_mark(self, mark: float, guess: float) -> float:
+        """The value whose position has this `mark`."""
+        position = guess + (2.5 * mark - 1.5 * hypot(mark, 2)) / 4 if self._is_stretched else mark
+        return float(self.value(position, np))
+
+    @property
+    def _is_stretched(self) -> bool:
+        return isfinite(self.low) and not isfinite(self.high)
 
     def log_prior(self, position: Array, guess: ArrayLike, prior: Any) -> Array:
         """Log-density of the position under a NumPyro law for the value, or under the default.

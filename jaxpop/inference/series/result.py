@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
+from jaxpop.inference.posterior import for_arviz
 from jaxpop.inference.results import Diagnostics, Estimate
 from jaxpop.inference.series.checking import SeriesCheck, check_by_simulation
 from jaxpop.inference.series.likelihood import Likelihood
@@ -77,6 +78,10 @@ class ProcessFit:
         return check_by_simulation(
             self._model, self._data, self._columns, self._position, draws, replicates, seed, method
         )
+
+    def to_arviz(self) -> Any:
+        """The NUTS draws in the form that the installed version of ArviZ takes."""
+        return for_arviz(self.posterior)
 
     def to_frame(self) -> pd.DataFrame:
         """The estimates as a table of `value`, `low` and `high`."""

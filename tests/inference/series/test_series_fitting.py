@@ -51,6 +51,14 @@ def test_no_deaths_bound_the_rate_from_above_only():
     assert fit.estimates["death"].high == pytest.approx(1.920729 / 130, rel=0.01)
 
 
+def test_no_survivors_bound_the_rate_from_below_only():
+    data = FLASKS.assign(X=[30, 0, 0, 0, 20, 0, 0])
+    with pytest.warns(jp.JaxpopWarning, match="'death' from above"):
+        fit = jp.fit_process(DEATH, data, {"death": 2.0}, likelihood="master")
+    assert fit.estimates["death"].high is None
+    assert fit.estimates["death"].low == pytest.approx(-np.log(-np.expm1(-1.920729 / 50)), rel=0.01)
+
+
 def test_nuts_finds_the_posterior_that_quadrature_does():
     import arviz
 
@@ -71,7 +79,7 @@ def test_nuts_finds_the_posterior_that_quadrature_does():
     # Four standard errors at 1,500 effective draws; leaving out the prior or the Jacobian fails.
     assert np.all(np.abs(places - [0.5, 0.025, 0.975]) < [0.052, 0.016, 0.016])
     assert fit.converged
-    assert arviz.ess(fit.posterior["posterior"].to_dataset())["death"] > 1000
+    assert arviz.ess(fit.to_arviz())["death"] > 1000
     assert fit.check(replicates=100).p_value > 0.05
 
 
