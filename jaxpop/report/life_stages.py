@@ -49,7 +49,7 @@ def plot_life_stages(
     ax, names = axes(ax), [phase.name for phase in group.phases]
     is_totals = about.layout == "milestones"
     names = [f"end of {name}" for name in names] if is_totals else [*names, str(about.last_stage)]
-    colours = colormaps["viridis"](np.linspace(0, 0.85, len(names)))
+    colours = colormaps["viridis"](np.linspace(0.1, 0.55 if len(names) < 4 else 0.9, len(names)))
     series: list[tuple[str, Band, Any]] = list(zip(names, about.bands, colours, strict=False))
     series += [("died" if is_totals else "dead", check.died, RED)] if check.died else []
     entries = {}

@@ -10,7 +10,7 @@ many hops share. The series converge geometrically, and each evaluation estimate
 
 from collections.abc import Sequence
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -65,7 +65,7 @@ class Forward(NamedTuple):
 
     def evaluate(self, phases: Phases) -> tuple[Array, Float[Array, " 1"]]:
         """The log-likelihood, and how much a shorter series would change it at most."""
-        order = (self.projections.shape[-1] + 1) // 2
+        order = self.projections.shape[-1] // 2
         scales, values = self._single_phase(phases)
         if len(self.spans):
             more = self._several_phases(phases)
@@ -76,22 +76,29 @@ class Forward(NamedTuple):
         scales = jnp.pad(scales, (1, 0), constant_values=_NOTHING)[self.pieces]
         scale = scales.max(axis=-1)
         weighted = jnp.exp(scales - scale[:, None])[..., None] * moments[self.pieces]
-        matrices = weighted.reshape(len(scale), -1) @ _patterns(order).reshape(-1, order**2)
-        matrices = matrices.reshape(-1, order, order).at[0].set(np.eye(order))
-
-        def chances(matrices: Array) -> Array:
-            def hop(message: Array, hops: Array) -> tuple[Array, None]:
-                return (matrices[hops] * message[:, None, :]).sum(axis=-1), None
-
-            first = matrices[self.hops[0], :, 0]
-            return jnp.abs(lax.scan(hop, first, self.hops[1:])[0][:, 0])
-
-        whole = chances(matrices)
+        whole = self._chances(weighted, order)
         logs = jnp.log(whole) + scale.at[0].set(0.0)[self.hops].sum(axis=0)
-        kept = max(order - 2, 1)
-        cruder = chances(lax.stop_gradient(matrices)[:, :kept, :kept])
+        cruder = self._chances(lax.stop_gradient(weighted), max(order - 2, 1))
         error = self.count @ jnp.abs(jnp.log(cruder / lax.stop_gradient(whole)))
         return self.count @ logs + self.constant, error[None]
+
+    def _chances(self, moments: Float[Array, "hop 4 moment"], kept: int) -> Float[Array, " record"]:
+        """Pass the first `kept` coefficients of each record's message along its hops."""
+        patterns = _patterns(moments.shape[-1] // 2)[..., :kept, :kept]
+
+        def matrices(part: Any) -> Array:
+            return jnp.tensordot(moments, patterns[:, :, *part], 2).at[0].set(np.eye(kept)[part])
+
+        # A record starts from one coefficient and ends in one, so its outer hops are vectors.
+        message = matrices(np.s_[:, 0])[self.hops[0]]
+        if len(self.hops) > 2:
+            inner = matrices(np.s_[:, :])
+
+            def hop(message: Array, hops: Array) -> tuple[Array, None]:
+                return (inner[hops] * message[:, None, :]).sum(axis=-1), None
+
+            message = lax.scan(hop, message, self.hops[1:-1])[0]
+        return jnp.abs((matrices(np.s_[0, :])[self.hops[-1]] * message).sum(axis=-1))
 
     def _single_phase(self, phases: Phases) -> tuple[Array, Array]:
         """Each piece's law at its nodes, as a log-scale and values of order one."""
@@ -205,7 +212,7 @@ class _Plan:
         places = {piece: place for place, piece in enumerate(pieces, 1)}
         table = np.zeros((hops, 4), int)
         table[: len(self.hops)] = [[places.get(each, 0) for each in hop] for hop in self.hops]  # type: ignore[arg-type]
-        course = np.zeros((self.size, records), int)
+        course = np.zeros((max(self.size, 2), records), int)
         for record, own in enumerate(self.records):
             course[: len(own), record] = own
         phases = np.arange(self.size)

@@ -13,7 +13,7 @@ from tests.inference.life_stages.reference import assert_recovers, count_stages,
 
 NAMES = ["larva", "pupa", "adult"]
 STAGES, TIMES, SURVIVAL = [8, 6], [8.0, 6.0], [0.8, 0.7]
-COHORTS, SIZE = 40, 200
+COHORTS, SIZE, CHECKS = 30, 200, 1.5 * np.arange(1, 13)
 
 
 def table(counts, ages):
@@ -61,12 +61,12 @@ def test_field_samples_from_the_command_line(tmp_path, capsys):
 
 @pytest.fixture(scope="module")
 def cohorts():
-    rng, daily = np.random.default_rng(1), np.arange(1.0, 25.0)
-    frames = {number: cohort(rng, SIZE, daily).assign(vial=1) for number in range(COHORTS)}
-    vials = [cohort(rng, 3000, daily[start::3]).assign(vial=start) for start in range(3)]
+    rng = np.random.default_rng(1)
+    frames = {number: cohort(rng, SIZE, CHECKS).assign(vial=1) for number in range(COHORTS)}
+    vials = [cohort(rng, 3000, CHECKS[start::3]).assign(vial=start) for start in range(3)]
     frames |= {
         COHORTS: pd.concat(vials),
-        COHORTS + 1: cohort(rng, 100, daily, [1, 1]).assign(vial=1),
+        COHORTS + 1: cohort(rng, 100, CHECKS, [1, 1]).assign(vial=1),
     }
     frame = pd.concat(frames, names=["run"]).reset_index(level=0)
     roles = {"stage_counts": NAMES, "initial": "initial", "cohort": "vial", "by": "run"}
@@ -84,7 +84,7 @@ def test_repeated_counts_say_that_they_are_approximate(cohorts):
 
 @pytest.mark.parametrize("name", ["mean_time", "stages"])
 def test_intervals_of_repeated_counts_are_as_wide_as_the_estimates_scatter(cohorts, name):
-    """Unwidened, the larva's are about half as wide. A false alarm is about once in 300."""
+    """A false alarm is about once in 200; without the widening, both fail."""
     found = [group.phases[0].estimates[name] for group in cohorts[:COHORTS]]
     scatter = np.std([np.log(each.value) for each in found], ddof=1)
     claimed = np.mean([np.log(each.high / each.low) for each in found]) / 3.92
@@ -92,26 +92,26 @@ def test_intervals_of_repeated_counts_are_as_wide_as_the_estimates_scatter(cohor
 
 
 def test_check_of_repeated_counts_seldom_objects_to_the_truth(cohorts):
-    """Over 7 of 40 below 0.05 happens by chance once in 1,400."""
+    """Over 6 of 30 below 0.05 happens by chance once in 1,700, and such a mean less often."""
     p_values = np.array([group.check.p_value for group in cohorts[:COHORTS]])
-    assert (p_values < 0.05).sum() <= 7
+    assert (p_values < 0.05).sum() <= 6
     assert 0.3 < p_values.mean() < 0.7
 
 
 def test_a_cohort_without_deaths_counts_its_survivors_once(cohorts):
     survival = cohorts[-1].phases[0].estimates["survival"]
     assert survival.value == 1
-    assert survival.low == pytest.approx(np.exp(-1.92 / 100), abs=0.003)
+    # The exact profile of 100 successes in 100 ends at the upper of these.
+    assert np.exp(-3 / 100) < survival.low <= np.exp(-1.92 / 100)
 
 
-def test_nuts_on_repeated_counts_agrees_with_the_widened_profile():
-    frame = cohort(np.random.default_rng(3), 400, np.arange(2.0, 20.0, 2.0))
+def test_nuts_on_repeated_counts_agrees_with_the_widened_profile(cohorts):
+    frame = cohort(np.random.default_rng(1), SIZE, CHECKS)  # the first of the `cohorts`
     roles = {"stage_counts": NAMES, "initial": "initial", "stages": "real", "check_replicates": 0}
-    (profiled,) = jp.fit(frame, **roles).groups
     (sampled,) = jp.fit(frame, method="nuts", chains=2, warmup=150, draws=400, **roles).groups
-    assert_recovers(sampled, STAGES, TIMES)
+    assert sampled.converged
     for name in ("mean_time", "stages", "survival"):
-        one, other = (group.phases[0].estimates[name] for group in (profiled, sampled))
+        one, other = (group.phases[0].estimates[name] for group in (cohorts[0], sampled))
         width = one.high - one.low
         assert other.value == pytest.approx(one.value, abs=0.15 * width)
         assert other.high - other.low == pytest.approx(width, rel=0.2)

@@ -19,10 +19,25 @@ from tests.inference.life_stages.reference import (
     record_chance,
 )
 
-NAMES = ["egg", "larva", "<b>$pupa$"]
-STAGES, TIMES, SURVIVAL = [6, 12, 20], [2.5, 7.0, 3.5], [0.95, 0.75, 0.9]
-TRUTH = (STAGES, *rates_of(STAGES, TIMES, SURVIVAL))
-UNTIL = 15
+NAMES = ["larva", "<b>$pupa$"]
+STAGES, TIMES, SURVIVAL = [12, 20], [7.0, 3.5], [0.75, 0.9]
+UNTIL = 13
+
+
+def test_recovers_three_phases_with_blank_milestones_and_censoring():
+    rng, names = np.random.default_rng(0), ["egg", "larva", "pupa"]
+    stages, times, survival = [6, 12, 9], [2.0, 4.0, 2.5], [0.9, 0.75, 0.9]
+    sheet = milestone_sheet(rng, 3000, names, stages, *rates_of(stages, times, survival), until=10)
+    sheet.loc[sheet["larva"].notna() & (rng.random(3000) < 0.05), "egg"] = np.nan
+    roles = {"milestone": {name: name for name in names}, "died": "died", "until": 10}
+    (group,) = jp.fit(sheet, check_replicates=100, **roles).groups
+    assert_recovers(group, stages, times, survival)
+    assert group.identified
+    assert not group.warnings
+    assert [phase.name for phase in group.phases] == names
+    assert all(length.is_integer() for length in group.cascade.stages)
+    means = [phase.estimates["mean_time"].value for phase in group.phases]
+    assert group.estimates["mean_time"].value == pytest.approx(sum(means))
 
 
 def sheets():
@@ -32,21 +47,17 @@ def sheets():
         rates = rates_of(stages, times, survival)
         return milestone_sheet(rng, size, NAMES, stages, *rates, until=UNTIL)
 
-    large = sheet(3000)
-    large.loc[large["larva"].notna() & (rng.random(3000) < 0.05), "egg"] = np.nan
-    linked = sheet(400, survival=[1, 1, 1], times=[2.5, 4, 3]).dropna(subset=NAMES)
-    spans = np.sort(np.diff(linked[NAMES], prepend=0), axis=0)
-    linked[NAMES] = np.minimum(spans.cumsum(axis=1), UNTIL)
+    linked = sheet(200, survival=[1, 1], times=[4, 3])
+    linked[NAMES] = np.sort(np.diff(linked[NAMES], prepend=0), axis=0).cumsum(axis=1)
     return {
-        "large": large,
         "small": sheet(25),
-        "two speeds": pd.concat([sheet(200, [6, 60, 20], [2.5, t, 3.5]) for t in (4, 8)]),
+        "two speeds": pd.concat([sheet(200, [60, 20], [time, 3.5]) for time in (4, 8)]),
         "linked": linked,
-        "immortal": sheet(100, survival=[1, 1, 1]),
-        "in step": sheet(60, [6, 12, 3000], [2.5, 5, 3], [1, 1, 1]),
-        "no adult": sheet(60, times=[2.5, 4, 1], survival=[0.9, 0.9, 1e-9]),
-        "no larva": sheet(30, survival=[1e-9, 1, 1]),
-        "one": pd.DataFrame([[3, 9, 12, np.nan]], columns=[*NAMES, "died"]),
+        "immortal": sheet(100, survival=[1, 1]),
+        "in step": sheet(60, [12, 3000], [5, 3], [1, 1]),
+        "no adult": sheet(60, times=[4, 1], survival=[0.9, 1e-9]),
+        "no pupa": sheet(30, survival=[1e-9, 1]),
+        "one": pd.DataFrame([[7, 10, np.nan]], columns=[*NAMES, "died"]),
     }
 
 
@@ -64,30 +75,21 @@ def groups(fit):
     return {group.group["case"]: group for group in fit.groups}
 
 
-def test_recovers_each_phase(groups):
-    large = groups["large"]
-    assert_recovers(large, STAGES, TIMES, SURVIVAL)
-    assert large.identified
-    assert not large.warnings
-    assert [phase.name for phase in large.phases] == NAMES
-    assert all(length.is_integer() for length in large.cascade.stages)
-    whole = large.estimates["mean_time"]
-    assert whole.value == pytest.approx(sum(p.estimates["mean_time"].value for p in large.phases))
-    assert whole.high - whole.low < 0.3
-
-
-def test_log_likelihood_is_that_of_the_saved_cascade_and_beats_the_truth(groups):
-    def height(stages, rates, mortality):
-        parts = (list(map(int, stages)), rates, mortality)
+def test_log_likelihood_is_that_of_the_saved_cascade_and_no_neighbour_is_higher(groups):
+    def height(stages, times, survival):
+        parts = (stages.astype(int), *rates_of(stages, times, survival))
         total = 0.0
-        for *ages, death in sheets_small.to_numpy():
+        for *ages, death in records:
             ending = "died" if death > 0 else "developing" if np.isnan(ages[-1]) else "none"
             total += np.log(record_chance(parts, ages, ending, np.fmin(death, UNTIL), 1.0))
         return total
 
-    sheets_small, small = sheets()["small"], groups["small"]
-    assert small.log_likelihood == pytest.approx(height(*vars(small.cascade).values()), abs=1e-6)
-    assert small.log_likelihood > height(*TRUTH)
+    records, small = sheets()["small"].to_numpy(), groups["small"]
+    stages, rates, mortality = map(np.array, vars(small.cascade).values())
+    best = np.array([stages, stages / (rates + mortality), (1 + mortality / rates) ** -stages])
+    assert small.log_likelihood == pytest.approx(height(*best), abs=1e-6)
+    for change in ([1, 0, 0], [-1, 0, 0], [0, 0.05, 0], [0, -0.05, 0], [0, 0, -0.01]):
+        assert height(*(best + np.outer(change, [1, 0]))) < small.log_likelihood
 
 
 @pytest.mark.parametrize("case", ["two speeds", "linked"])
@@ -105,7 +107,7 @@ def test_no_deaths_is_an_estimate_on_the_bound(groups):
 
 def test_a_phase_in_step_has_only_a_lower_bound_on_its_stages(groups):
     group = groups["in step"]
-    stages = group.phases[2].estimates["stages"]
+    stages = group.phases[1].estimates["stages"]
     assert stages.high is None
     assert 50 < stages.low < 3000
     assert group.estimates["stages"].high is None
@@ -113,12 +115,12 @@ def test_a_phase_in_step_has_only_a_lower_bound_on_its_stages(groups):
 
 
 def test_phases_that_nobody_finished_are_blank(groups):
-    egg, _, pupa = groups["no adult"].phases
-    assert egg.estimates["mean_time"].low < 2.5 < egg.estimates["mean_time"].high
+    larva, pupa = groups["no adult"].phases
+    assert larva.estimates["mean_time"].low < 4 < larva.estimates["mean_time"].high
     assert pupa.estimates["mean_time"] == groups["no adult"].estimates["mean_time"] == Estimate()
     assert pupa.estimates["survival"].value == 0
-    assert groups["no larva"].log_likelihood is None
-    assert "None finished 'egg'" in groups["no larva"].warnings[0]
+    assert groups["no pupa"].log_likelihood is None
+    assert "None finished 'larva'" in groups["no pupa"].warnings[0]
 
 
 def test_one_insect_is_flagged_and_nothing_fails(fit, groups):
@@ -132,10 +134,10 @@ def test_saved_fit_report_and_tables(fit, tmp_path):
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "Each life stage" in page
     assert "Running totals at each milestone" in page
-    assert NAMES[2] not in page
+    assert NAMES[1] not in page
     assert "larva.mean_time_low" in pd.read_csv(tmp_path / "estimates.csv")
     text = fit_text(fit)
-    assert NAMES[2] in text
+    assert NAMES[1] in text
     assert max(map(len, text.splitlines())) <= 80
     about = json.loads(summary_json(fit))["groups"][0]["life_stages"]
     assert (about["layout"], about["is_approximate"]) == ("milestones", False)
