@@ -20,10 +20,10 @@ docs: $(VENV)/installed-docs
 	$(BIN)/mkdocs build --strict
 
 benchmarks: $(VENV)/installed-benchmarks
-	$(BIN)/python experiments/benchmarks/run.py
+	$(BIN)/python -m experiments.run benchmarks
 
 calibration: $(VENV)/installed
-	$(BIN)/python experiments/calibration/run.py
+	$(BIN)/python -m experiments.run calibration
 
 $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)

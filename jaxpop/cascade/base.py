@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -70,8 +71,8 @@ class AbstractCascade(eqx.Module):
 
     def quantile(self, p: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         """The time by which a share p of those that emerge have done so."""
-        require(p, lambda share: (share >= 0) & (share <= 1), "p must lie between 0 and 1")
-        return _quantile(self._survivors(), as_float(p))
+        shares = checked(p, lambda share: (share >= 0) & (share <= 1), "p must lie between 0 and 1")
+        return _quantile(self._survivors(), shares)
 
     def pgf(
         self, z: Inexact[ArrayLike, "... #stage"], y: Inexact[ArrayLike, "... #stage"], t: Times
@@ -140,6 +141,27 @@ def require(values: ArrayLike, holds: Callable[[np.ndarray], np.ndarray], rule: 
     broken = ~holds(known)
     if broken.any():
         raise InputError(f"{rule}, but got {known[broken].flat[0]:g}.")
+
+
+def checked(values: ArrayLike, holds: Callable[[Any], Any], rule: str) -> Float[Array, "..."]:
+    """The values as floats. Those that break the rule are refused or, if traced, made NaN."""
+    if not is_concrete(values):
+        return jnp.where(holds(as_float(values)), as_float(values), jnp.nan)
+    known = np.asarray(values)
+    broken = ~holds(known)
+    if broken.any():
+        raise InputError(f"{rule}, but got {known[broken].flat[0]:g}.")
+    return as_float(values)
+
+
+def is_positive(values: Any) -> Any:
+    """Whether each is above 0 and finite."""
+    return (values > 0) & (values < np.inf)
+
+
+def is_rate(values: Any) -> Any:
+    """Whether each is 0 or more, and finite."""
+    return (values >= 0) & (values < np.inf)
 
 
 @jax.jit

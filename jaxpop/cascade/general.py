@@ -4,11 +4,10 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxpop.cascade.base import AbstractCascade, Times, as_float, require
+from jaxpop.cascade.base import AbstractCascade, Times, as_float, checked, is_rate
 from jaxpop.cascade.uniformized import Uniformized
 from jaxpop.numerics import gamma_sum
 from jaxpop.numerics.logspace import log_sum, safe_log
@@ -34,9 +33,8 @@ class Cascade(AbstractCascade):
     mortality: Float[Array, " stage"]
 
     def __init__(self, rates: Float[ArrayLike, " stage"], mortality: ArrayLike = 0.0) -> None:
-        for name, values in (("rates", rates), ("mortality", mortality)):
-            require(values, lambda x: np.isfinite(x) & (x >= 0), f"{name} must be finite and ≥ 0")
-        promotion, death = as_float(rates), as_float(mortality)
+        promotion = checked(rates, is_rate, "rates must be finite and 0 or more")
+        death = checked(mortality, is_rate, "mortality must be finite and 0 or more")
         if promotion.ndim != 1 or promotion.size == 0:
             raise InputError(
                 f"rates has shape {promotion.shape}; give a list with one rate for each stage. "

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxpop.cascade.base import AbstractCascade, Times, as_float, require
+from jaxpop.cascade.base import AbstractCascade, Times, as_float, checked, is_positive, is_rate
 from jaxpop.numerics.gamma import log_gamma_density, log_gamma_interval
 from jaxpop.numerics.logspace import log_add, log_subtract, safe_log
 from jaxpop.process.definition import Process
@@ -35,10 +35,9 @@ class UniformCascade(AbstractCascade):
     _given_stages: float | None = eqx.field(static=True, repr=False)
 
     def __init__(self, stages: ArrayLike, rate: ArrayLike, mortality: ArrayLike = 0.0) -> None:
-        require(stages, lambda e: np.isfinite(e) & (e > 0), "stages must be positive and finite")
-        require(rate, lambda r: np.isfinite(r) & (r > 0), "rate must be positive and finite")
-        require(mortality, lambda q: np.isfinite(q) & (q >= 0), "mortality must be 0 or more")
-        self.stages, self.rate, self.mortality = map(as_float, (stages, rate, mortality))
+        self.stages = checked(stages, is_positive, "stages must be positive and finite")
+        self.rate = checked(rate, is_positive, "rate must be positive and finite")
+        self.mortality = checked(mortality, is_rate, "mortality must be finite and 0 or more")
         is_plain = isinstance(stages, int | float | np.integer | np.floating)
         self._given_stages = float(np.asarray(stages)) if is_plain else None
 

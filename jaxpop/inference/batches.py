@@ -51,7 +51,7 @@ def run_each(
 
     Problems go in blocks of one size, so their number never causes a compilation. Within a block
     they run in turn: their lengths differ widely, and under `vmap` all would wait for the longest.
-    A few problems are spread thinly over the cores, unless each costs less than a call (`is_light`).
+    A few problems are spread over the cores, unless each costs less than a call (`is_light`).
     """
     size = sum(leaf[0].nbytes for leaf in jax.tree.leaves((shared, own)))
     block = _BLOCK if size * _BLOCK < _BLOCK_BYTES else 1

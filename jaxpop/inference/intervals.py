@@ -7,6 +7,7 @@ from jaxtyping import Bool, Float
 
 from jaxpop.inference.batches import put, take
 from jaxpop.inference.families import Free, log_offsets, natural
+from jaxpop.inference.likelihood import Table
 from jaxpop.inference.options import MOST_STAGES, Stages
 from jaxpop.inference.profile import Ends, curvature_ends, profile_ends
 from jaxpop.inference.results import QUANTITIES, StageCurve
@@ -51,7 +52,7 @@ def intervals(
     values[..., MORTALITY][is_nil] = values[..., SURVIVAL][is_nil] = 0.0
     numbers = natural(values, time_scales[:, None, None, None]).swapaxes(-1, -2)
 
-    _mark_open_ends(numbers, ends, solution, stages)
+    is_open = _mark_open_ends(numbers, ends, solution, stages)
     numbers[:, :, SURVIVAL, LOW:] = numbers[:, :, SURVIVAL, :VALUE:-1].copy()
     if stages.is_whole:
         numbers[:, :, STAGES, LOW] = np.ceil(numbers[:, :, STAGES, LOW] - 1e-6)
@@ -67,7 +68,7 @@ def intervals(
     if isinstance(solution.family, Free):
         # Emergence alone fixes a few moments; one stage's interval would be the penalty's.
         numbers[~setting.places_deaths, 1:, :, LOW:] = np.nan
-    return solution, Intervals(numbers, ends.found.all(axis=(1, 2, 3)))
+    return solution, Intervals(numbers, (ends.found | is_open).all(axis=(1, 2, 3)))
 
 
 def stage_curves(solution: Solution, found: Intervals, stages: Stages) -> list[StageCurve | None]:
@@ -128,13 +129,30 @@ def _ends(solution: Solution) -> tuple[Ends, np.ndarray]:
         peaks,
         owner[chosen],
         quantity[chosen],
+        _bartlett(solution.problems.table, shape).ravel()[chosen],
     )
     ends = put(curvature_ends(peaks, owner, quantity), chosen, profiled)
     return Ends(*(part.reshape(*shape, 2) for part in ends)), higher
 
 
-def _mark_open_ends(numbers: np.ndarray, ends: Ends, solution: Solution, stages: Stages) -> None:
-    """Give each open end its natural limit, or NaN where it has none, as also a flat peak."""
+def _bartlett(table: Table, shape: tuple[int, ...]) -> Float[np.ndarray, "group row 6"]:
+    """Small-sample factors for the deviance: those for a normal sample of the insects that emerged.
+
+    Without them, a cohort of 30 has intervals that cover the truth 93% of the time.
+    """
+    emerged = sum(np.maximum(counts, 0).sum(-1) for counts in (table.emerged, table.emerged_at))
+    excess = np.zeros(len(QUANTITIES))
+    excess[[STAGES, RATE, SD_TIME]], excess[MEAN_TIME] = 11 / 6, 3 / 2
+    return np.broadcast_to(1 + excess / np.maximum(emerged, 1)[:, None, None], shape)
+
+
+def _mark_open_ends(
+    numbers: np.ndarray, ends: Ends, solution: Solution, stages: Stages
+) -> np.ndarray:
+    """Give each open end its natural limit, or NaN where it has none, as also a flat peak.
+
+    Returns which ends are open.
+    """
     is_open, is_flat = ends.is_open.copy(), ends.is_flat.copy()
     # A total can creep past the cap on one phase, by way of the others.
     is_open[:, :, STAGES, 1] |= numbers[:, :, STAGES, HIGH] > 0.99 * MOST_STAGES
@@ -162,3 +180,4 @@ def _mark_open_ends(numbers: np.ndarray, ends: Ends, solution: Solution, stages:
     )
     is_arbitrary = (is_flat & np.isnan(limits)).any(axis=-1) | is_flat.all(axis=-1)
     numbers[..., VALUE] = np.where(is_arbitrary, np.nan, numbers[..., VALUE])
+    return is_open

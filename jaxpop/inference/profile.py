@@ -48,6 +48,7 @@ class _Searches:
     slope: np.ndarray  # the profile's slope expected at the end, or 0 if it is not yet known
     last: np.ndarray  # the distance last reached
     last_root: np.ndarray  # the root deviance there
+    last_force: np.ndarray  # the spring's force there
     position: np.ndarray  # the parameters at the last point inside
     result: np.ndarray
     is_open: np.ndarray
@@ -59,21 +60,26 @@ def profile_ends(
     peaks: Peaks,
     owner: Int[np.ndarray, " interval"],
     quantity: Int[np.ndarray, " interval"],
+    bartlett: Float[np.ndarray, " interval"] | float = 1.0,
 ) -> tuple[Ends, Float[np.ndarray, "peak parameter"]]:
     """The interval of each `quantity` at the peak that `owner` names.
 
+    The deviance is divided by `bartlett`, its mean at the truth: over 1 in a small sample.
     Also returns, for each peak, a clearly higher point if the search met one, and NaN otherwise.
     """
-    owner, quantity = np.repeat(owner, 2), np.repeat(quantity, 2)
+    owner, quantity, bartlett = (
+        np.repeat(part, 2) for part in np.broadcast_arrays(owner, quantity, bartlett)
+    )
     side = np.tile([-1.0, 1.0], len(owner) // 2)
     centre = peaks.points.quantities[owner, quantity]
-    error = np.linalg.norm(peaks.sensitivity[owner, quantity], axis=-1)
+    error = np.linalg.norm(peaks.sensitivity[owner, quantity], axis=-1) * np.sqrt(bartlett)
     count = len(owner)
     searches = _Searches(
         inner=np.zeros(count),
         slope=np.zeros(count),
         last=np.zeros(count),
         last_root=np.zeros(count),
+        last_force=np.zeros(count),
         outer=np.full(count, np.inf),
         # At a boundary the curvature gives no scale at all.
         goal=np.where(error < 1e-5, 0.5, np.minimum(Z_95 * error, 1.0)),
@@ -93,7 +99,8 @@ def profile_ends(
         basis = peaks.basis[peak]
         along = peaks.sensitivity[peak, quantity[live]]
         step = side[live] * (searches.goal[live] - searches.inner[live])
-        points = _climb(surface, which[peak], searches.position[live], basis, along, step, pull)
+        firmer = pull._replace(stiffness=pull.stiffness * bartlett[live])
+        points = _climb(surface, which[peak], searches.position[live], basis, along, step, firmer)
         for index in np.flatnonzero(points.height > record[peak]):
             if points.height[index] > record[peak[index]]:
                 record[peak[index]], higher[peak[index]] = (
@@ -102,7 +109,9 @@ def profile_ends(
                 )
 
         reached = points.quantities[np.arange(len(live)), pull.quantity]
-        root = np.sqrt(2 * np.maximum(peaks.points.height[peak] - points.height, 0.0))
+        root = np.sqrt(
+            2 * np.maximum(peaks.points.height[peak] - points.height, 0.0) / bartlett[live]
+        )
         force = pull.stiffness * side[live] * (pull.target - reached)
         _advance(searches, live, side[live] * (reached - centre[live]), root, force, points)
 
@@ -135,9 +144,10 @@ def _spring(
 ) -> Pull:
     goal = searches.goal[live]
     scale = np.clip(searches.outer[live] - searches.inner[live], goal / 30, np.minimum(goal, 2.0))
-    stiffness = _STIFFNESS / scale**2
     # Aim past the goal by as much as the profile, at first taken for a parabola, will hold it back.
     slope = np.where(searches.slope[live] > 0, searches.slope[live], Z_95**2 / goal)
+    # Drawn from far off, a point would leap over a cliff to whatever lies beyond.
+    stiffness = np.maximum(_STIFFNESS / scale**2, slope / (0.1 * np.minimum(goal, 2.0)))
     return Pull(quantity, centre + side * (goal + slope / stiffness), stiffness)
 
 
@@ -193,14 +203,14 @@ def _advance(
     """Take in one new point of each live profile, and end its search or set its next goal."""
     inner, goal, outer = searches.inner[live], searches.goal[live], searches.outer[live]
     is_inside = root < Z_95
-    # At a limit of the model a hard pull moves nothing and costs nothing; at a cliff it costs.
+    # At a limit of the model a harder pull moves nothing and costs nothing; at a cliff it costs.
+    is_held = np.abs(distance - searches.last[live]) < 1e-3
     is_stuck = (
-        (goal > 1.1 * distance)
-        & (np.abs(distance - searches.last[live]) < 0.01 * (goal - distance))
+        is_held
+        & (force > np.maximum(2 * searches.last_force[live], 10.0))
         & (np.abs(root - searches.last_root[live]) < 0.01)
     )
-    fell_short = (goal > 1.05 * distance) | (distance < 1.001 * searches.last[live])
-    searches.last[live], searches.last_root[live] = distance, root
+    searches.last[live], searches.last_root[live], searches.last_force[live] = distance, root, force
     is_open = is_inside & (is_stuck | (distance > _FARTHEST))
     inner = np.where(is_inside, np.maximum(distance, inner), inner)
     outer = np.where(
@@ -211,23 +221,23 @@ def _advance(
 
     with np.errstate(divide="ignore", invalid="ignore"):
         newton = distance + (Z_95 - root) * root / force
-        searches.slope[live] = np.where(np.abs(root - Z_95) < 1, force * Z_95 / root, 0.0)
     is_sound = (force > 0) & (newton >= inner) & (newton <= outer) & (root > 0.1)
     growth = np.maximum(goal, np.minimum(4 * inner, inner + 3))
     fallback = np.where(np.isinf(outer), growth, (inner + outer) / 2)
-    is_close = (
-        is_sound & (np.abs(root - Z_95) < _CLOSE) & (np.abs(newton - distance) < 0.1 * distance)
-    )
+    miss, step = np.abs(root - Z_95), np.abs(newton - distance)
+    is_at_cliff = (miss < 0.5) & (step < 0.005 * distance)
+    is_close = is_sound & (((miss < _CLOSE) & (step < 0.1 * distance)) | is_at_cliff)
     is_pinched = outer - inner < 2e-3 * inner
 
     searches.is_open[live] = is_open
     searches.result[live] = np.select(
         [is_open, is_close, is_pinched], [inner, newton, outer], np.nan
     )
-    # Against a wall Newton's steps shrink to nothing, so a search that fell short strides on.
-    least = np.where(np.isinf(outer) & fell_short, 1.2 * inner, inner)
     searches.goal[live] = np.where(
-        is_sound, np.clip(newton, least, np.where(np.isinf(outer), growth, outer)), fallback
+        is_sound, np.minimum(newton, np.where(np.isinf(outer), growth, outer)), fallback
     )
+    harder = np.where(is_held & is_inside, 5.0, Z_95 / np.maximum(root, Z_95 / 5))
+    is_telling = (miss < 1) | (is_inside & (force * goal > Z_95**2))
+    searches.slope[live] = np.where(is_telling, force * harder, 0.0)
     searches.inner[live], searches.outer[live] = inner, outer
     searches.position[live[is_inside]] = points.position[is_inside]

@@ -43,7 +43,7 @@ def warnings_for(fit: GroupFit) -> list[str]:
             "left blank. More insects, more frequent checks or longer observation would help."
         )
     elif emerged < _FEW:
-        said.append(f"Only {emerged} emerged; with so few, the intervals tend to be too narrow.")
+        said.append(f"Only {emerged} emerged; with so few, the intervals are rough.")
     if stages.high is None and stages.low is not None and fit.model != "free":
         said.append(
             f"The number of stages has only a lower bound: at least {stages.low:.4g}."

@@ -66,3 +66,14 @@ def test_unequal_and_stiff_rates(rates):
 def test_bad_input_is_named(size, times, replicates, words):
     with pytest.raises(jp.InputError, match=words):
         CASCADE.sample_cohorts(KEY, size, times, replicates)
+
+
+def test_a_traced_negative_rate_gives_no_number():
+    @jax.jit
+    def draw(rate):
+        cascade = jp.Cascade(jnp.array([rate, 1.0]), 0.1)
+        return cascade.mean_time, cascade.sample_cohorts(KEY, 10, TIMES, 2).emerged
+
+    mean_time, emerged = draw(-0.05)
+    assert np.isnan(mean_time)
+    assert (emerged == -1).all()

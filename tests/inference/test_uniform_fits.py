@@ -17,7 +17,6 @@ AWKWARD = {
     "all dead": [(3, "died")] * 20,
     "none emerged yet": [(3, "died"), (9, "censored")],
 }
-DEVIANCE = stats.chi2.ppf(0.95, 1)
 
 
 def fit_uniform(frame, stages="real", **options):
@@ -66,9 +65,11 @@ def test_each_interval_ends_where_the_profile_has_fallen_enough(
     group = mixed["ordinary"]
     estimate, start = group.estimates[name], [group.estimates[other].value for other in others]
     assert estimate.low < estimate.value < estimate.high
+    excess = {"mean_time": 3 / 2, "survival": 0, "mortality": 0}.get(name, 11 / 6)
+    deviance = stats.chi2.ppf(0.95, 1) * (1 + excess / group.counts["emerged"])
     for end in (estimate.low, estimate.high):
         best = highest(lambda *x, end=end: log_likelihood(cells, *complete(end, *x)), start)
-        assert 2 * (group.log_likelihood - best) == pytest.approx(DEVIANCE, abs=0.02)
+        assert 2 * (group.log_likelihood - best) == pytest.approx(deviance, abs=0.02)
 
 
 def test_one_insect_each_day_converges_with_mortality_on_its_bound(mixed):

@@ -1,0 +1,60 @@
+"""A thousand uniform fits against a loop of SciPy's."""
+
+import time
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy import stats
+from timing import best_time, print_table
+
+import jaxpop as jp
+from jaxpop.inference.groups import split_groups
+from jaxpop.inference.options import parse_stages
+from jaxpop.inference.search import Search
+
+GROUPS, INSECTS, LOOPED = 1000, 100, 100
+
+
+def main():
+    rng = np.random.default_rng(0)
+    stages, means = rng.uniform(10, 100, (GROUPS, 1)), rng.uniform(8, 16, (GROUPS, 1))
+    days = np.ceil(rng.gamma(stages, means / stages, (GROUPS, INSECTS)))
+    frame = pd.DataFrame({"group": np.repeat(np.arange(GROUPS), INSECTS), "day": days.ravel()})
+    observations = jp.read_observations(frame, by="group")
+
+    started = time.perf_counter()
+    censored = (stats.CensoredData.interval_censored(row - 1, row) for row in days[:LOOPED])
+    shapes = [stats.gamma.fit(each, floc=0)[0] for each in censored]
+    peer = (time.perf_counter() - started) / LOOPED
+
+    def estimates():
+        with jax.enable_x64(True):
+            return Search(split_groups(observations), parse_stages("real")).solve("uniform").stages
+
+    def whole(**options):
+        jp.fit(observations, model="uniform", stages="real", **options)
+
+    runs = {
+        "the same estimates, by `fit`'s first step": (estimates, 50),
+        "`jp.fit`: also six profile intervals, the profile of E and occupancy": (
+            lambda: whole(check_replicates=0),
+            "",
+        ),
+        "`jp.fit`: also the check by 1,000 simulated experiments": (whole, ""),
+    }
+    rows = [["`scipy.stats.gamma.fit`, estimates only", f"{1e3 * peer:.0f}", 1, ""]]
+    for name, (function, target) in runs.items():
+        each = best_time(function, 2) / GROUPS
+        rows.append([name, f"{1e3 * each:.2g}", f"{peer / each:.0f}", target])
+    agreed = np.isclose(estimates()[:LOOPED], shapes, rtol=0.01).sum()
+    print("## Many groups\n")
+    print(
+        f"{GROUPS:,} groups of {INSECTS} survivors checked daily, once compiled. SciPy fits "
+        f"`CensoredData` for the first {LOOPED}, and agrees on E to 1% in {agreed} of them.\n"
+    )
+    print_table(["work", "ms a group", "× SciPy", "target"], rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,85 @@
+"""NUTS on the Aedes aegypti groups against a plain NumPyro model run on each in turn."""
+
+import sys
+import time
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax.scipy.special import gammainc
+from timing import print_table
+
+import jaxpop as jp
+from jaxpop.inference.diagnostics import diagnose
+from jaxpop.inference.groups import split_groups
+from jaxpop.observations.cells import Outcome
+
+SHEET = Path(__file__).resolve().parents[3] / "shared/data/aedes-aegypti-huxley/larvae.csv"
+NAMES = ("stages", "mean_time", "survival")
+
+
+def plain_model(group):
+    stages = numpyro.sample("stages", dist.LogNormal(3.0, 2.0))
+    mean_time = numpyro.sample("mean_time", dist.LogNormal(np.log(group.time_scale), 1.5))
+    survival = numpyro.sample("survival", dist.Uniform(0.0, 1.0))
+    exits = stages / mean_time
+    rate = exits * survival ** (1 / stages)
+    ends = np.clip([group.lo, group.hi], 1e-9, 1e3)
+    emerged = survival * jnp.diff(gammainc(stages, exits * ends), axis=0)[0]
+    before, after = jnp.exp((rate - exits) * ends) * (1 - gammainc(stages, rate * ends))
+    kinds = [group.outcome == Outcome.EMERGED, group.outcome == Outcome.DIED]
+    chances = jnp.select(kinds, [emerged, before - after - emerged], before)
+    numpyro.factor("cells", group.count @ jnp.log(jnp.maximum(chances, 1e-300)))
+
+
+def plain(observations):
+    for group in split_groups(observations):
+        if group.counts["emerged"]:
+            start = dict(zip(NAMES, (*group.rough_moments[::-1], 0.5), strict=True))
+            kernel = numpyro.infer.NUTS(
+                lambda group=group: plain_model(group),
+                init_strategy=numpyro.infer.init_to_value(values=start),
+            )
+            options = {"num_chains": 4, "chain_method": "sequential", "progress_bar": False}
+            run = numpyro.infer.MCMC(kernel, num_warmup=500, num_samples=1000, **options)
+            run.run(jax.random.key(0))
+            draws = run.get_samples(group_by_chain=True).values()
+            yield diagnose(draws, np.asarray(run.get_extra_fields(True)["diverging"]))
+
+
+def ours(observations):
+    fit = jp.fit(observations, model="uniform", method="nuts")
+    return [group.diagnostics for group in fit.groups if group.diagnostics]
+
+
+def main():
+    if not SHEET.exists():
+        sys.exit("This benchmark needs the Aedes aegypti file in ../shared/data.")
+    jax.config.update("jax_enable_compilation_cache", False)
+    jax.config.update("jax_enable_x64", True)
+    observations, rows, speeds = jp.read_observations(SHEET, by=["temperature", "food"]), [], []
+    for name, sampler in (("plain NumPyro", plain), ("`jp.fit`", ours)):
+        started = time.perf_counter()
+        found = list(sampler(observations))
+        seconds = time.perf_counter() - started
+        speeds.append(sum(each.effective_samples for each in found) / seconds)
+        worst = f"{max(each.r_hat for each in found):.3f}", sum(each.divergences for each in found)
+        ratio = f"{speeds[-1] / speeds[0]:.1f}", "" if sampler is plain else 10
+        rows.append([name, f"{seconds:.0f}", *worst, f"{speeds[-1]:.0f}", *ratio])
+    print("## Posterior sampling\n")
+    print(
+        f"The uniform model on the {len(found)} groups of Huxley and others' *Aedes aegypti* in "
+        "which any emerged, with four chains of 500 + 1,000 steps and compilation included. The "
+        "plain model has the same priors, real E and differences of the gamma CDF, and runs one "
+        "chain at a time. `jp.fit` also sums over whole E, finds the maximum and checks the fit. "
+        "Each group counts by its worst quantity's effective sample size.\n"
+    )
+    header = ["sampler", "seconds", "worst R-hat", "divergences", "effective samples/s"]
+    print_table([*header, "× plain", "target"], rows)
+
+
+if __name__ == "__main__":
+    main()

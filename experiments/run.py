@@ -1,0 +1,54 @@
+"""Rerun measurements into docs/results: python -m experiments.run benchmarks|calibration [NAME...]
+
+Each script runs in a process of its own, on whatever device JAX finds.
+"""
+
+import os
+import platform
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+DEVICE = "import jax; d = jax.devices(); print(f'JAX {jax.__version__} on {d[0].device_kind}')"
+
+
+def scripts(kind, names):
+    found = sorted((ROOT / "experiments" / kind).glob("*.py"))
+    runnable = {path.stem: path for path in found if '"__main__"' in path.read_text("utf-8")}
+    if unknown := set(names) - set(runnable):
+        sys.exit(f"There is no {', '.join(sorted(unknown))}; choose from {', '.join(runnable)}.")
+    return [runnable[name] for name in names or runnable]
+
+
+def output(*arguments):
+    paths = filter(None, [str(ROOT), os.environ.get("PYTHONPATH")])
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(paths), "PYTHONUTF8": "1"}
+    command = [sys.executable, *arguments]
+    done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, encoding="utf-8")
+    return done.stdout.rstrip() + "\n" if done.returncode == 0 else None
+
+
+def main(kind="", *names):
+    if kind not in ("benchmarks", "calibration"):
+        sys.exit(__doc__)
+    folder = ROOT / "docs" / "results" / kind
+    folder.mkdir(parents=True, exist_ok=True)
+    if kind == "benchmarks":
+        machine = f"{os.cpu_count()} {platform.machine()} cores, Python {platform.python_version()}"
+        text = f"Measured with {machine} and {output('-c', DEVICE).strip()}.\n"
+        (folder / "machine.md").write_text(text, "utf-8")
+    failed = []
+    for script in scripts(kind, names):
+        print(f"Running {script.name}", file=sys.stderr, flush=True)
+        if text := output(script):
+            print(text, flush=True)
+            (folder / f"{script.stem}.md").write_text(text, "utf-8")
+        else:
+            failed.append(script.name)
+    if failed:
+        sys.exit(f"{', '.join(failed)} failed, and their earlier results were kept.")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
