@@ -3,15 +3,15 @@
 DATA is the folder of outside data, ../shared/data by default.
 """
 
+import math
 import os
 import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-import numpy as np
-import pandas as pd
 from timing import print_table
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -34,7 +34,7 @@ def measure(arguments, cache, repeats=1):
             peak = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
         else:
             process.wait()
-            cpu = peak = np.nan
+            cpu = peak = math.nan
         if process.returncode:
             raise SystemExit(f"{command} ended with status {process.returncode}")
         runs.append((time.perf_counter() - started, cpu, peak))
@@ -68,6 +68,9 @@ def start_up(sheet, scratch):
 
 def write_insects(path, size):
     """Simulated larvae at four temperatures, a third of which die on an unknown day."""
+    import numpy as np
+    import pandas as pd
+
     generator = np.random.default_rng(0)
     temperature = generator.choice([20, 24, 28, 32], size)
     day = pd.array(np.ceil(generator.gamma(40, 7 / temperature)), dtype="Int64")
@@ -79,20 +82,33 @@ def write_insects(path, size):
 
 def many_insects(scratch):
     cache, few, many = scratch / "many", scratch / "few.csv", scratch / "many.csv"
-    write_insects(few, 1000)
-    write_insects(many, INSECTS)
+    # In another process, because a child's peak memory is never under its parent's.
+    with ProcessPoolExecutor(1) as pool:
+        list(pool.map(write_insects, (few, many), (1000, INSECTS)))
     fit = UNIFORM_FIT
     plain = f"import jax, pandas; pandas.read_csv({str(many)!r})"
-    reading = f"import jax, jaxpop; jaxpop.read_observations({str(many)!r}, by='temperature')"
+    read = [
+        "-c",
+        "import jax, jaxpop, sys; jaxpop.read_observations(sys.argv[1], by='temperature')",
+    ]
     runs = {
-        "import JAX, `read_observations` of 1e6": (measure(["-c", reading], cache), ""),
+        "import JAX, `read_observations` of 1e6": (measure([*read, many], cache), ""),
         "import JAX, `pandas.read_csv` of 1e6": (measure(["-c", plain], cache), ""),
         "`fit` of 1e6, first run": (measure([*fit, many], cache), ""),
-        "`fit` of 1e6, second run": (measure([*fit, many], cache), "little more than reading"),
+        "`fit` of 1e6, second run": (measure([*fit, many], cache), ""),
     }
     measure([*fit, few], cache)
     runs["`fit` of 1e3, second run"] = (measure([*fit, few], cache), "")
+    runs["import JAX, `read_observations` of 1e3"] = (measure([*read, few], cache), "")
     show(runs, "reading")
+    fitting, reading = (
+        runs[name.format("1e6")][0][1] - runs[name.format("1e3")][0][1]
+        for name in ("`fit` of {}, second run", "import JAX, `read_observations` of {}")
+    )
+    print(
+        f"Going from a thousand insects to a million adds {fitting:.2f} CPU seconds to the command "
+        f"and {reading:.2f} to reading alone. The target is little more than reading.\n"
+    )
 
 
 def main():

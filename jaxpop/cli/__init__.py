@@ -4,6 +4,7 @@ Each command has a file of its own and imports what is heavy inside its function
 `--help`, `--version`, `inspect` and refusals of bad input never wait for JAX.
 """
 
+import gc
 import sys
 
 
@@ -15,4 +16,6 @@ def main() -> None:
 
     from jaxpop.cli.app import run
 
-    sys.exit(run())
+    status = run()
+    gc.freeze()  # spares Python a last sweep over all that JAX has made
+    sys.exit(status)
