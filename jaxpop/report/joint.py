@@ -93,7 +93,7 @@ def joint_pictures(fit: Fit) -> Iterator[tuple[str, str, str]]:
                 if quantity == "speed"
                 else "the shares that emerged"
             )
-            dots = f" Dots are {seen}." * bool(fit.joint[0].temperature)
+            dots = f" Dots are {seen}; at a cross nobody emerged." * bool(fit.joint[0].temperature)
             yield svg_address(figure), title, caption + dots
     if count := sum(len(model.contrasts) for model in fit.joint):
         figure = Figure(figsize=(5.6, 1.0 + 0.2 * count), layout="constrained")
@@ -123,7 +123,8 @@ def plot_thermal_curve(
         ax.plot(grid, band[0], color=colour, linewidth=1, linestyle=":")
         line = ax.plot(inside, np.interp(inside, grid, band[0]), color=colour, linewidth=1.4)[0]
         seen = np.reshape(response.seen, (-1, 3))[:, [0, 1 if quantity == "speed" else 2]]
-        ax.plot(seen[:, 0], scale * seen[:, 1], "o", color=colour, markersize=4, clip_on=False)
+        for marker, own in (("o", seen[seen[:, 1] > 0]), ("x", seen[seen[:, 1] == 0])):
+            ax.plot(own[:, 0], scale * own[:, 1], marker, color=colour, markersize=4, clip_on=False)
         entries[_name(model, response.label)] = line
         top = max(top, *np.interp(inside, grid, band[0]), *seen[:, 1])
     if len(entries) > 1:

@@ -17,13 +17,13 @@ from jaxpop.inference.forecast.records import Records, time_outside, weather_fat
 from jaxpop.inference.forecast.result import Forecast
 from jaxpop.inference.joint import course
 from jaxpop.inference.joint.course import Population, Steady
+from jaxpop.inference.joint.exposure import LONGEST_LIFE
 from jaxpop.inference.joint.record import JointModel
 from jaxpop.inference.results import Fit
 from jaxpop.observations.weather import Weather
 from jaxpop.support.errors import InputError
 from jaxpop.support.progress import progress
 
-_LONGEST = 1100  # days for which a cohort is followed, unless its kind takes longer
 _MOST_AGES = 400
 _STEADY_BLOCK = 16
 # A fit to weather leaves its own rarest hours out of its range.
@@ -95,7 +95,7 @@ def under_weather(
 ) -> Forecast:
     """At each site, from each start or else from the first reading."""
     chosen, said = treatments.chosen_treatments(request.fit, request.treatment)
-    records = Records(weather, max(_LONGEST, 20 * chosen[0][0].time_scale / per_day))
+    records = Records(weather, max(LONGEST_LIFE, 20 * chosen[0][0].time_scale / per_day))
     cohorts = [
         (site, start) for site, edges in enumerate(weather.edges) for start in starts or edges[:1]
     ]

@@ -249,7 +249,8 @@ def _steps(weather: Any, group: Group, start_column: str | None, site: str | Non
     whose = f"the cohort with {describe(group.label)}"
     exposure.require_cover(edges, temperatures, start, max(last_age(group), 1e-6), whose)
     edges = exposure.days_since(edges, start)
-    ends = np.array([0.0, exposure.unbroken_until(edges, temperatures)])
+    longest = max(exposure.LONGEST_LIFE, _LOOKAHEAD * last_age(group))
+    ends = np.array([0.0, min(exposure.unbroken_until(edges, temperatures), longest)])
     ages, places = exposure.short_steps(edges, ends)
     return Steps(ages, temperatures[places])
 

@@ -10,6 +10,8 @@ from jaxtyping import Float, Int
 from jaxpop.cascade.summation import LONGEST_STEP
 from jaxpop.support.errors import InputError
 
+LONGEST_LIFE = 1100  # days for which a cohort is followed, unless its kind takes longer
+
 _ROW = 24
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import gammaln
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxpop.cascade.phases import Curves, Phases, one_run
 from jaxpop.cascade.summation import Node, step_nodes
@@ -39,6 +39,7 @@ class Data(NamedTuple):
         temperatures: Each unit's, where they are constant.
         exposure: Each unit's weather, or None.
         rise: The coldest and the hottest temperature at which insects developed.
+        is_blank: Which units have neither an emergence nor a dated death.
         modes: Where the search for each vial's effects starts.
         curve: Which of the model's curves is meant.
         low: Each slot's least value.
@@ -52,6 +53,7 @@ class Data(NamedTuple):
     exposure: Exposure | None
     scales: Scales
     rise: Float[np.ndarray, " 2"]
+    is_blank: Bool[np.ndarray, " unit"]
     modes: Float[np.ndarray, "unit 2"]
     curve: Int[np.ndarray, ""]
     low: Float[np.ndarray, " slot"]
@@ -90,7 +92,9 @@ class JointLikelihood:
         heights, marks = self.prepare(values, data, nodes=1 if self.has_vials else 3)
         count, sds = len(data.temperatures), values[SPEED_SD : MORTALITY_SD + 1]
         if self.has_vials:
-            each, mode = integrate_effects(lambda z: heights(sds * z, data.table), data.modes)
+            each, mode = integrate_effects(
+                lambda z: heights(sds * z, data.table), data.modes, data.is_blank
+            )
             extra = [each, mode.effects.ravel(), mode.variances.ravel()]
         else:
             extra = [heights(jnp.zeros((count, 2)), data.table)]

@@ -123,7 +123,9 @@ class Search:
         designs = tuple(design[owner] for design in experiment.designs)
         constant = experiment.temperatures[owner, 0]
         self._modes = np.zeros((len(self.units), 2))
-        self._shared = tabulate(self.units), designs, constant, weather, self.scales, self.rise
+        is_blank = np.array([not (x.counts["emerged"] or x.places_deaths) for x in self.units])
+        table = tabulate(self.units)
+        self._shared = table, designs, constant, weather, self.scales, self.rise, is_blank
 
     def data(self, candidate: Candidate, weight: float = 1.0) -> Data:
         """What the likelihood needs of a candidate."""
