@@ -4,10 +4,14 @@ They run backwards in time, from the moment of observation to the start.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
+from math import prod
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, PyTree
 
 from jaxpop.linear.individual import slopes
@@ -46,6 +50,7 @@ def solve_with_rates(
         solver,
         start=sign * begin if branching.varies else 0.0,
         min_steps=least_steps(branching.process, params, 1) if branching.varies else 1,
+        smooth=not branching.varies and len(times) == 1,
     )
     # A rate that swings down to 0 may pass it by a rounding error.
     ok &= in_order & (jnp.abs(faults[-1]) <= (solver.tolerances()[1] if branching.varies else 0))
@@ -62,31 +67,84 @@ def in_populations(
     t: Float[Array, "..."],
     z_less_one: Inexact[Array, "... event"],
     y_less_one: Inexact[Array, "... species"],
-) -> tuple[Inexact[Array, "... source"], Bool[Array, "..."]]:
+) -> tuple[Inexact[Array, "... source"], Bool[Array, ""]]:
     """The state of `individual.slopes`, with z marking events and y the populations at t.
 
     Starting from w = y is the projection of Lemma 13, without its division by y. `size` is the
     power that w will be raised to, and tightens the absolute tolerance to match.
     """
 
-    @partial(jnp.vectorize, signature="(),(e),(n)->(s),()")
-    def solve(t: Array, z_less_one: Array, y_less_one: Array) -> tuple[Array, Array]:
-        both = jnp.concatenate([z_less_one, y_less_one])
-        reach = jnp.abs(jax.lax.stop_gradient(both)).max()
-        gain = jnp.clip(jnp.nan_to_num(size), 1, 1e6) / jnp.where(
-            reach > 0, reach.clip(1e-12, 1), 1
-        )
+    def solve(inputs: tuple, together: bool) -> tuple[Array, Array]:
+        process, params, size, start_time, t, z, y = inputs
+        group = partial(_solve_group, replace(branching, process=process), params, solver)
+        return _in_groups(partial(group, size, start_time), t, z, y, together)
 
-        def field(rates: Array, state: Array) -> Array:
-            return gain * slopes(branching, rates, z_less_one, state / gain)
+    # One system for many arguments is several times quicker than vmap, unless it needs a
+    # Jacobian in all of them: for an implicit step, or for a derivative in the arguments.
+    explicit = solver is None or not solver.stiff
 
-        initial = gain * jnp.append(both[len(z_less_one) :], 0)
-        states, ok = solve_with_rates(
-            branching, params, field, initial, t, start_time[None], solver, backwards=True
-        )
-        return states[0] / gain, ok
+    @eqx.filter_custom_jvp
+    def solve_all(inputs: tuple) -> tuple[Array, Array]:
+        return solve(inputs, explicit)
 
-    return solve(t, z_less_one, y_less_one)
+    @solve_all.def_jvp
+    def _(primals: tuple, tangents: tuple) -> tuple:
+        together = explicit and all(tangent is None for tangent in tangents[0][-2:])
+        return eqx.filter_jvp(partial(solve, together=together), primals, tangents)
+
+    return solve_all((branching.process, params, size, start_time, t, z_less_one, y_less_one))
+
+
+def _in_groups(
+    solve: Callable[[Array, Array, Array], tuple[Array, Array]],
+    t: Array,
+    z: Array,
+    y: Array,
+    together: bool,
+) -> tuple[Array, Array]:
+    """Map `solve` over the times, giving it each argument alone or all that share a time."""
+    shape = np.broadcast_shapes(t.shape, z.shape[:-1], y.shape[:-1])
+    t = t.reshape((1,) * (len(shape) - t.ndim) + t.shape)
+    shared = [axis for axis in range(len(shape)) if together and t.shape[axis] == 1]
+    order = [axis for axis in range(len(shape)) if axis not in shared] + shared
+    sizes = [shape[axis] for axis in order]
+    groups, members = prod(sizes[: len(shape) - len(shared)]), prod(shape[i] for i in shared)
+
+    def grouped(values: Array) -> Array:
+        moved = jnp.broadcast_to(values, (*shape, values.shape[-1])).transpose(*order, len(shape))
+        return moved.reshape(groups, members, values.shape[-1]).swapaxes(1, 2)
+
+    times = grouped(t[..., None])[:, 0, 0] if members else jnp.zeros(groups)
+    if groups == 1:
+        states, ok = solve(times[0], grouped(z)[0], grouped(y)[0])
+    else:
+        states, ok = jax.vmap(solve)(times, grouped(z), grouped(y))
+    states = states.swapaxes(-1, -2).reshape(*sizes, y.shape[-1] + 1)
+    return states.transpose(*np.argsort(order), len(shape)), ok.all()
+
+
+def _solve_group(
+    branching: Branching,
+    params: Params,
+    solver: Solver | None,
+    size: Float[Array, ""],
+    start_time: Float[Array, ""],
+    t: Float[Array, ""],
+    z_less_one: Inexact[Array, "event argument"],
+    y_less_one: Inexact[Array, "species argument"],
+) -> tuple[Inexact[Array, "source argument"], Bool[Array, ""]]:
+    both = jnp.concatenate([z_less_one, y_less_one])
+    reach = jnp.abs(jax.lax.stop_gradient(both)).max(axis=0)
+    gain = jnp.clip(jnp.nan_to_num(size), 1, 1e6) / jnp.where(reach > 0, reach.clip(1e-12, 1), 1)
+
+    def field(rates: Array, state: Array) -> Array:
+        return gain * slopes(branching, rates[..., None], z_less_one, state * (1 / gain))
+
+    initial = gain * jnp.pad(y_less_one, ((0, 1), (0, 0))).astype(both.dtype)
+    states, ok = solve_with_rates(
+        branching, params, field, initial, t, start_time[None], solver, backwards=True
+    )
+    return states[0] / gain, ok
 
 
 def in_events(

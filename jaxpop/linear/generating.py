@@ -57,7 +57,7 @@ def generating_function(
     """Ψ = E[∏ z ** n], where n counts each event of a linear process up to t.
 
     Works under `jit`, `vmap` and `grad`. A failed solve or an unusable rate raises `InputError`;
-    under `jit` or `vmap`, where nothing can be raised, the value is NaN.
+    under `jit` or `vmap`, where nothing can be raised, the value is NaN, for all z of that time.
 
     Args:
         process: A process whose rates are linear in the populations, plus any constant.

@@ -20,8 +20,8 @@ class Solver(eqx.Module):
     """How differential equations are solved.
 
     Args:
-        stiff: Use an implicit method (Kvaerno5) in place of Tsit5, for rates that differ by
-            many orders of magnitude.
+        stiff: Use an implicit method (Kvaerno5) in place of an explicit one, for rates that
+            differ by many orders of magnitude.
         rtol: Relative tolerance of a step; by default 1e-10 in float64 and 1e-5 in float32.
         atol: Absolute tolerance of a step; by default a hundredth of `rtol`.
         max_steps: The solve fails after this many steps.
@@ -54,6 +54,7 @@ def solve_ode(
     *,
     start: ArrayLike = 0.0,
     min_steps: int = 1,
+    smooth: bool = False,
 ) -> tuple[PyTree, Bool[Array, ""]]:
     """Solve dy/dt = field(t, y) from y(start) = initial, a tree of real or complex arrays.
 
@@ -68,6 +69,7 @@ def solve_ode(
         solver: Method and tolerances.
         start: The initial time.
         min_steps: Take at least this many steps, so that a forced field is sampled throughout.
+        smooth: Whether the field is analytic, so that a tight tolerance is best met by Dopri8.
 
     Returns:
         The states with time as first axis, NaN after a failure, and whether the solve succeeded.
@@ -80,7 +82,7 @@ def solve_ode(
 
     parts = _split(initial, initial)
     converted = eqx.filter_closure_convert(real_field, start, parts)
-    saved, ok = _solve((converted, parts, start), times, solver or Solver(), min_steps)
+    saved, ok = _solve((converted, parts, start), times, solver or Solver(), min_steps, smooth)
     return _join(saved, initial), ok
 
 
@@ -140,11 +142,14 @@ def _unsettled(weights: PyTree, change: PyTree) -> Array:
 
 
 @eqx.filter_custom_jvp
-def _solve(problem: Any, times: Array, solver: Solver, min_steps: int) -> tuple[PyTree, Array]:
+def _solve(
+    problem: Any, times: Array, solver: Solver, min_steps: int, smooth: bool
+) -> tuple[PyTree, Array]:
     field, initial, start = problem
     rtol, atol = solver.tolerances()
     longest = jnp.minimum((times[-1] - start) / min_steps, solver.max_step or jnp.inf)
     longest = jnp.where(longest > 0, longest, 1)
+    explicit = diffrax.Dopri8() if smooth and rtol < 1e-7 else diffrax.Tsit5()
     # No step may meet the tolerance across a jump in a forced field, so the clock's least is kept.
     tick = 2 * jnp.finfo(start.dtype).eps * jnp.maximum(jnp.abs(start), jnp.abs(times[-1]))
     controller = diffrax.PIDController(
@@ -152,7 +157,7 @@ def _solve(problem: Any, times: Array, solver: Solver, min_steps: int) -> tuple[
     )
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda t, y, _: field(jnp.asarray(t, start.dtype), y)),
-        _Implicit(tolerances=(rtol, atol)) if solver.stiff else diffrax.Tsit5(),
+        _Implicit(tolerances=(rtol, atol)) if solver.stiff else explicit,
         start,
         times[-1],
         longest / 1000,
@@ -169,7 +174,7 @@ def _solve(problem: Any, times: Array, solver: Solver, min_steps: int) -> tuple[
 
 @_solve.def_jvp
 def _solve_jvp(primals: Any, tangents: Any) -> Any:
-    problem, times, solver, min_steps = primals
+    problem, times, solver, *options = primals
     field, initial, start = problem
     leaves, layout = jax.tree.flatten(problem)
     directions = layout.flatten_up_to(tangents[0])
@@ -193,7 +198,7 @@ def _solve_jvp(primals: Any, tangents: Any) -> Any:
 
     both = initial, jax.jacfwd(carried_back)(point)
     converted = eqx.filter_closure_convert(extended, start, both)
-    (states, jacobian), ok = _solve((converted, both, start), times, solver, min_steps)
+    (states, jacobian), ok = _solve((converted, both, start), times, solver, *options)
     change = jax.tree.map(lambda block: block @ direction, jacobian)
     if tangents[1] is not None:
         slopes = jax.vmap(field)(times, states)

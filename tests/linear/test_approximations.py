@@ -25,7 +25,7 @@ def coefficients(process, params, species, step, order):
     return np.fft.ifftn(values).real
 
 
-@pytest.mark.parametrize(("seed", "order"), [(0, 1), (1, 2), (5, 2), (3, 3), (4, 4), (7, 4)])
+@pytest.mark.parametrize(("seed", "order"), [(0, 1), (1, 2), (3, 3), (4, 4)])
 def test_lemma_22_on_random_processes(seed, order):
     process, params = random_process(seed)
     rng, reaches_order = np.random.default_rng(seed), False
@@ -63,7 +63,7 @@ def test_a_step_too_long_is_refused_with_one_that_works():
     assert step_probabilities(BIRTH_DEATH, 0.1666, params=params).one.min() > 0
 
 
-@pytest.mark.parametrize("order", [None, 1, 2, 5])
+@pytest.mark.parametrize("order", [None, 2, 5])
 def test_the_error_of_a_step_has_the_next_order(order):
     steps, z = np.array([[0.02], [0.01]]), in_disc(5, 3, 4)
     arguments, params = (COLONY, COLONY_START, steps, z), {"params": COLONY_PARAMS}

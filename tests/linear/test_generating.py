@@ -46,8 +46,9 @@ def test_a_billion_individuals_lose_no_accuracy():
 def test_cascade_matches_its_own_generating_function():
     cascade = jp.Cascade([1.0, 2.5, 2.5, 0.7], [0.1, 0.0, 0.3, 0.2])
     z = in_disc(2, 6, 8)
+    exact = jax.jit(jp.Cascade.pgf)(cascade, z[:, ::2], z[:, 1::2], 2.5)
     value = jp.generating_function(cascade.process(), {"stage_0": 2}, 2.5, z)
-    assert_allclose(value, cascade.pgf(z[:, ::2], z[:, 1::2], 2.5) ** 2, rtol=0, atol=1e-9)
+    assert_allclose(value, exact**2, rtol=0, atol=1e-9)
 
 
 def by_quadrature(z, s, t, a=1.5, b=4.0, c=1.0):
@@ -107,6 +108,16 @@ def test_gradients_in_rates_and_both_times_match_quadrature():
     assert_allclose(jax.jit(jax.grad(value))(at), differences, atol=1e-8)
 
 
+def test_times_broadcast_and_each_argument_has_its_own_derivative():
+    t, z = np.array([0.0, 0.5, 2.0]), np.linspace(0, 1, 16).reshape(4, 1, 2, 2)
+
+    def both(solve):
+        return jax.jit(lambda z: jax.jvp(solve, (z,), (z**2,)))(z)
+
+    exact = both(lambda z: jp.linear.birth_death_pgf(t[:, None], birth=1, death=2, size=3, z=z))
+    assert_allclose(both(lambda z: birth_death(1.0, 2.0, t=t[:, None], z=z)), exact, atol=1e-9)
+
+
 def test_projection_onto_populations_under_jit_and_vmap():
     y = np.array([0, 0.5, -1, 0.3j])
 
@@ -120,7 +131,8 @@ def test_projection_onto_populations_under_jit_and_vmap():
     exact = jp.linear.birth_death_pgf(1.5, birth=1.0, death=0.8, size=3, y=y)
     assert_allclose(values[0], exact, rtol=0, atol=1e-9)
     assert np.isnan(values[1:]).all()
-    lemma_13 = y[1:] ** 3 * birth_death(1.0, 0.8, t=1.5, z=np.stack([y[1:], 1 / y[1:]], axis=-1))
+    z = np.tile(np.stack([y[1:], 1 / y[1:]], axis=-1), (4, 1))
+    lemma_13 = y[1:] ** 3 * birth_death(1.0, 0.8, t=np.full(12, 1.5), z=z)[:3]
     assert_allclose(values[0, 1:], lemma_13, atol=1e-8)
 
 

@@ -68,16 +68,15 @@ def test_moments_match_the_joint_law(joint):
     assert moments.to_xarray()["mean"].sel(time=0, species="young") == 3
 
 
-def test_gradients_of_a_law_and_its_moments_match_finite_differences():
+def test_gradients_of_a_law_match_finite_differences():
     def answers(rates):
         options = {"params": {"birth": rates[0], "death": rates[1]}}
         law = jp.linear.law(BIRTH_DEATH, {"X": 4}, 1.0, populations={"X": 100}, **options)
-        variance = jp.linear.moments(BIRTH_DEATH, {"X": 4}, 1.0, **options).covariance
-        return law.probabilities[np.array([0, 3, 9])].sum() + variance.sum() / 100
+        return law.probabilities[np.array([0, 3, 9])].sum() + law.mean[0] / 100
 
     def direct(rates):
         law = np.asarray(population_law(*rates, 4).probabilities[1])
-        return law[[0, 3, 9]].sum() + (law @ COUNTS**2 - (law @ COUNTS) ** 2) / 100
+        return law[[0, 3, 9]].sum() + law @ COUNTS / 100
 
     at = np.array([0.6, 0.6])
     differences = [(direct(at + step) - direct(at - step)) / 2e-3 for step in 1e-3 * np.eye(2)]

@@ -1,3 +1,5 @@
+from functools import cache
+
 import jax
 import numpy as np
 import pytest
@@ -7,7 +9,7 @@ import jaxpop as jp
 from tests.linear.models import COLONY, COLONY_PARAMS, COLONY_START, TWO_STAGE_PARAMS, TWO_STAGES
 
 KEY, PATHS = jax.random.key(11), 40_000
-CIRCLE = np.exp(-2j * np.pi * np.arange(16) / 16)
+CIRCLE = np.exp(-2j * np.pi * np.arange(12) / 12)
 
 
 def colony(method, times=(0.4,), params=COLONY_PARAMS, start=COLONY_START):
@@ -16,7 +18,7 @@ def colony(method, times=(0.4,), params=COLONY_PARAMS, start=COLONY_START):
 
 
 def chi_square(counts, law):
-    """The p-value of the observed event counts, with the rare cells pooled."""
+    """The p-value of the observed counts, with the rare cells pooled."""
     seen = np.zeros(law.shape)
     np.add.at(seen, tuple(counts.T), 1)
     common = law * len(counts) > 10
@@ -25,6 +27,7 @@ def chi_square(counts, law):
     return stats.chisquare(np.append(seen[common], seen[~common].sum()), expected).pvalue
 
 
+@cache
 def picard_law(order):
     z = np.stack(np.meshgrid(*[CIRCLE] * 4, indexing="ij"), axis=-1)
     values = jp.linear.picard_approximation(
@@ -45,9 +48,10 @@ def test_one_leap_has_the_joint_law_of_its_picard_iterate_and_not_the_next(order
 
 def test_exact_paths_have_the_law_from_the_generating_function():
     """False alarms: 1e-4."""
-    limits = dict.fromkeys(["birth", "growth", "death"], 15)
-    law = jp.linear.law(COLONY, COLONY_START, 0.4, events=limits, params=COLONY_PARAMS)
-    counts = colony(jp.Gillespie()).event_counts[:, 0, 1:]
+    wanted = {"populations": {"young": 30, "adult": 23}, "events": {"death": 17}}
+    law = jp.linear.law(COLONY, COLONY_START, 1.0, params=COLONY_PARAMS, **wanted)
+    paths = colony(jp.Gillespie(), times=[1.0])
+    counts = np.hstack([paths.populations[:, 0], paths.event_counts[:, 0, 3:]])
     assert chi_square(counts, np.asarray(law.probabilities)) > 1e-4
 
 
