@@ -75,6 +75,11 @@ def find_subject(model: str, options: SimulationOptions) -> Subject:
             f"{model} is neither a file, a folder nor a model of the catalogue. Name an SBML "
             f"file, a saved fit, or one of: {', '.join(catalogue._MODELS)}."
         )
+    if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".xls", ".ods"):
+        raise InputError(
+            f"{model} is a sheet, not a model. Fit it with `jaxpop fit FILE --out DIR`, and then "
+            "simulate DIR."
+        )
     process, start, params = jaxpop.read_sbml(path)
     _require_known(path.name, settings, params)
     for name, value in settings.items():

@@ -232,10 +232,12 @@ def test_groups_keep_their_names_and_their_cohorts_when_others_are_left_out(comm
         ("fit --keep temperature=5", "temperature=22"),
         ("fit --keep temperature=36.5", "No group"),
         (".", "no saved fit"),
+        ("sheet.csv", "jaxpop fit"),
     ],
 )
 def test_bad_input_exits_with_2_and_writes_nothing(command, arguments, named):
     saved(None)
+    Path("sheet.csv").write_text("day\n3\n")
     refused = command("simulate", *arguments.split(), "--out", "run")
     assert (refused.status, refused.out) == (2, "")
     assert named in refused.err
