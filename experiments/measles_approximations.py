@@ -3,21 +3,35 @@
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from matplotlib.figure import Figure
 from scipy import stats
 
 import jaxpop as jp
+from jaxpop.simulation.leaps import truncate
 
 jax.config.update("jax_enable_x64", True)
 IMAGES = Path(__file__).resolve().parents[1] / "docs" / "images"
 PATHS, DAY = 100_000, 1 / 365
+
+
+class FrozenLeap(jp.PoissonLeap):
+    """Eq. 2.5 as printed: the means are the rates at the start of the step, times the step."""
+
+    def event_counts(self, batch, populations, t, step, streams):
+        means = step * jnp.stack(batch.rates(populations, t))
+        counts = self.draw(streams.uniform(jnp.arange(len(means))[:, None]), means)
+        return truncate(batch.process.incidence, populations, counts, streams)
+
+
 METHODS = {
     "Exact": lambda step: jp.Gillespie(),
     "Poisson": jp.PoissonLeap,
     "Hybrid": jp.HybridLeap,
     "Langevin": jp.Langevin,
     "Integer-Gauss": jp.IntegerGaussLeap,
+    "Frozen Poisson": FrozenLeap,
 }
 
 
@@ -63,7 +77,7 @@ for row, population in enumerate((1e5, 1e6)):
         for index, name in enumerate(METHODS)
     }
     if population == 1e5:
-        plot_laws("measles_laws.png", samples)
+        plot_laws("measles_laws.png", {name: samples[name] for name in list(METHODS)[:5]})
     for name, sample in samples.items():
         tests = [stats.ks_2samp(sample[:, j], samples["Exact"][:, j]) for j in (1, 0)]
         cells = " | ".join(f"{test.statistic:.4f} | {test.pvalue:.2g}" for test in tests)

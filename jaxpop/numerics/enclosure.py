@@ -168,18 +168,11 @@ def _power(f: Any, x: _Range, y: _Range) -> _Range:
     return _unless(_spans_zero(x) & (y.low < 0), _Range(low, high))
 
 
-def _wave(crest: float) -> Callable[[Any, _Range], _Range]:
-    def rule(f: Any, x: _Range) -> _Range:
-        def reaches(phase: float) -> Any:
-            turns = [(end - phase) / (2 * np.pi) for end in x]
-            return jnp.ceil(turns[0]) <= turns[1]
-
-        low, high = _hull(f(x.low), f(x.high))
-        return _Range(
-            jnp.where(reaches(crest + np.pi), -1, low), jnp.where(reaches(crest), 1, high)
-        )
-
-    return rule
+def _wave(f: Any, x: _Range) -> _Range:
+    """A sine's slope is at most 1, so one value of it, which is costly, bounds the rest."""
+    middle = (x.low + x.high) / 2
+    value, reach = f(middle), jnp.maximum(x.high - middle, middle - x.low)
+    return _Range(jnp.maximum(value - reach, -1), jnp.minimum(value + reach, 1))
 
 
 def _remainder(f: Any, x: _Range, period: _Range) -> _Range:
@@ -255,8 +248,7 @@ _RULES: dict[str, Callable[..., _Range]] = {
     "div": _quotient,
     "pow": _power,
     "rem": _truncated_remainder,
-    "sin": _wave(np.pi / 2),
-    "cos": _wave(0),
+    **dict.fromkeys(("sin", "cos"), _wave),
     "eq": _equal,
     "ne": lambda f, x, y: _not(f, _equal(f, x, y)),
     "not": _not,

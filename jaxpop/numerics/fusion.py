@@ -1,12 +1,19 @@
 """Control over which array operations XLA merges into one loop."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Bool
+
+# For `.at[...].get`, where tests of the indices would only slow the loop.
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+_ROWS_TO_A_LOOP = 6
+_ROWS_TO_WRITE_OUT = 16
 
 
 def apart(function: Callable[..., Array], *arguments: Any) -> Array:
@@ -27,3 +34,24 @@ def any_of(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
     if flags.size % 256:
         return jnp.any(flags)
     return jnp.any(apart(lambda: jnp.any(flags.reshape(-1, 32), axis=0)))
+
+
+def fold(operation: jnp.ufunc, rows: Array) -> Array:
+    """Reduce over the first axis. A short one is written out, which XLA fuses and vectorises."""
+    if len(rows) > _ROWS_TO_WRITE_OUT:
+        return operation.reduce(rows, axis=0)
+    return reduce(operation, list(rows))
+
+
+def stack(rows: Sequence[Array]) -> Array:
+    """`jnp.stack` of rows yet to be computed, a few to a loop: XLA tests the row at each element."""
+    if len(rows) <= _ROWS_TO_A_LOOP:
+        return jnp.stack(rows)
+    groups = [rows[i : i + _ROWS_TO_A_LOOP] for i in range(0, len(rows), _ROWS_TO_A_LOOP)]
+    return apart(jnp.concatenate, [jnp.stack(group) for group in groups])
+
+
+def nonzero_slots(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and values of each column's nonzero entries, [slot, column], padded with zeros."""
+    rows = np.argsort(matrix == 0, axis=0, kind="stable")[: max((matrix != 0).sum(axis=0).max(), 1)]
+    return rows, np.take_along_axis(matrix, rows, axis=0)

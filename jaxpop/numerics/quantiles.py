@@ -78,7 +78,7 @@ def normal_quantile(tail: Reals) -> Reals:
     offset = 0.5 - tail
     is_central = jnp.abs(offset) <= 0.425
     near = 0.180625 - offset * offset
-    far = jnp.sqrt(-fast_log(jnp.minimum(tail, 1 - tail))) - 1.6
+    far = jnp.sqrt(-apart(lambda: fast_log(jnp.minimum(tail, 1 - tail)))) - 1.6
     above, below = (
         jnp.where(is_central, polynomial(centre, near), polynomial(outer, far))
         for centre, outer in zip(_NORMAL_CENTRE, _NORMAL_TAIL, strict=True)

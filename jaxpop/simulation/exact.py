@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxpop.numerics.fusion import apart
+from jaxpop.numerics.fusion import IN_BOUNDS, apart
 from jaxpop.numerics.streams import Streams
 from jaxpop.process.arguments import uses_time
 from jaxpop.simulation.batch import Batch, Method, on_cpu, row_changes, starting_rows
@@ -33,7 +33,6 @@ _CPU_LANES = 264  # not a power of two, lest the rows of the state contend for o
 _USUAL_ROUND, _LONGEST_ROUND = 16, 256
 _COST_OF_RECORDING = 3  # in steps
 _PASSED = -1  # beside the codes of `Status`
-_IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class Gillespie(Method):
@@ -124,7 +123,7 @@ class _Run:
             self.batch, own=pool.crew.own, start=pool.walk.state, streams=pool.crew.streams
         )
         is_live = pool.crew.path < self.count
-        until = jnp.where(is_live, self.times.at[pool.output].get(**_IN_BOUNDS), -jnp.inf)
+        until = jnp.where(is_live, self.times.at[pool.output].get(**IN_BOUNDS), -jnp.inf)
         # A lone lane is usually one of a caller's vmap, where rounds of unequal length are costly.
         length = _USUAL_ROUND if lanes.size == 1 else pool.round_length
         walk = lax.fori_loop(

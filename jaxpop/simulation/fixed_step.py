@@ -1,16 +1,17 @@
 """The loop that every fixed-step method shares."""
 
 from abc import abstractmethod
+from functools import reduce
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxpop.numerics.fusion import apart
+from jaxpop.numerics.fusion import IN_BOUNDS, apart, fold, nonzero_slots
 from jaxpop.numerics.streams import Streams
 from jaxpop.process.arguments import intervals, is_concrete
-from jaxpop.simulation.batch import Batch, Lanes, Method, Populations, on_cpu, starting_rows
+from jaxpop.simulation.batch import Batch, Method, Populations, on_cpu, starting_rows
 from jaxpop.simulation.status import MISSING, Status, count_faults
 from jaxpop.support.errors import InputError
 
@@ -113,7 +114,7 @@ class FixedStep(Method):
             tallies = state[species:] + counts
             faults += count_faults(jnp.abs(tallies))
             moved = jnp.concatenate([moved, tallies])
-        total, was_ok = sum(counts), status == Status.OK
+        total, was_ok = fold(jnp.add, counts), status == Status.OK
         faults += [(Status.STEP_TOO_LONG, total == jnp.inf), (Status.BAD_RATE, jnp.isnan(total))]
         for fault, is_so in faults:
             status = jnp.where(was_ok & is_so, np.int32(fault), status)
@@ -121,19 +122,20 @@ class FixedStep(Method):
         return jnp.where(status == Status.OK, moved, state), status
 
 
-def net_changes(
-    incidence: Int[np.ndarray, "event species"], counts: Counts | list[Lanes]
-) -> list[Lanes]:
-    """What the events add to each species. The sums skip zeros, and are exact on any device."""
-    counts = list(counts)
-    return [
-        sum((int(column[e]) * counts[e] for e in np.flatnonzero(column)), jnp.zeros_like(counts[0]))
-        for column in incidence.T
-    ]
+def net_changes(incidence: Int[np.ndarray, "event species"], counts: Counts) -> Populations:
+    """What the events add to each species. Unlike a matrix product, this is exact on any device."""
+    events, amounts = nonzero_slots(incidence)
+    return reduce(
+        jnp.add,
+        [
+            counts.at[which].get(**IN_BOUNDS) * amount[:, None].astype(counts.dtype)
+            for which, amount in zip(events, amounts, strict=True)
+        ],
+    )
 
 
 def apply_events(
     incidence: Int[np.ndarray, "event species"], populations: Populations, counts: Counts
 ) -> Populations:
     """The populations after the events (Aparicio, Natiello & Solari 2010, eq. A.2)."""
-    return populations + jnp.stack(net_changes(incidence, counts))
+    return populations + net_changes(incidence, counts)

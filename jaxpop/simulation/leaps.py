@@ -1,8 +1,7 @@
 """The approximations of Aparicio, Natiello & Solari (2010), which leap over many events."""
 
 from abc import abstractmethod
-from functools import reduce
-from operator import and_, or_
+from itertools import accumulate
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxpop.numerics.fusion import any_of, apart
+from jaxpop.numerics.fusion import any_of, apart, fold, nonzero_slots, stack
 from jaxpop.numerics.quantiles import Reals, normal_quantile, poisson_quantile
 from jaxpop.numerics.streams import Streams
 from jaxpop.process.arguments import is_concrete
@@ -34,8 +33,10 @@ class _MeanLeap(FixedStep):
         """Say if one step outlasts an individual; truncation would then hide the error."""
         step = min(float(np.asarray(self.step)), np.diff(times, prepend=0).max())
         rates = _rates_at(process, start, params)
-        pace = turnover(process, start[None], np.asarray(rates)[None]) if is_concrete(rates) else 0
-        if not 1 < step * pace < np.inf:
+        if not is_concrete(rates) or not np.isfinite(rates).all():
+            return ""
+        pace = turnover(process, start[None], np.asarray(rates)[None])
+        if step * pace <= 1:
             return ""
         return (
             f"A step of {step:.3g} is longer than the {1 / pace:.3g} that an individual stays in "
@@ -158,51 +159,45 @@ def self_consistent_means(
     """
     incidence = batch.process.incidence
 
-    def midpoint(x: Populations, t: Array, length: Array) -> tuple[Counts, Array]:
-        def means_at(x: Populations, t: Array) -> list[Lanes]:
-            # Between whole numbers a sound rate such as x (x - 1) may dip below zero.
-            return [length * jnp.maximum(rate, 0) for rate in batch.rates(x, t)]
+    def rates_at(x: Populations, t: Array) -> Counts:
+        return apart(lambda: stack(batch.rates(x, t)))
 
-        drift = apart(lambda: jnp.stack(net_changes(incidence, means_at(x, t))))
+    def is_sound(rates: Counts) -> Array:
+        return fold(jnp.logical_and, (rates >= 0) & (rates < jnp.inf))
+
+    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        tries, means, x, left, length = carry
+        length, now = jnp.minimum(length, left), t + (step - left)
+        rates = rates_at(x, now)
+        # Between whole numbers a sound rate such as x (x - 1) may dip below zero.
+        drift = apart(lambda: length * net_changes(incidence, jnp.maximum(rates, 0)))
         halfway = apart(lambda: jnp.maximum(x + drift / 2, 0))
-        means = apart(lambda: jnp.stack(means_at(halfway, t + length / 2)))
+        more = apart(lambda: length * jnp.maximum(rates_at(halfway, now + length / 2), 0))
+        change = apart(net_changes, incidence, more)
 
-        def is_rough() -> Array:
-            errors = zip(net_changes(incidence, means), drift, x, strict=True)
-            return reduce(or_, [jnp.abs(a - b) > _MEAN_TOLERANCE * (c + 1) for a, b, c in errors])
+        def judge() -> Lanes:
+            """1 to take the piece, 0 to halve it, NaN for a bad rate."""
+            is_rough = fold(jnp.logical_or, jnp.abs(change - drift) > _MEAN_TOLERANCE * (x + 1))
+            is_bad = (tries == 0) & ~(is_sound(rates) if is_whole else starts_sound)
+            return jnp.where(is_bad, jnp.nan, jnp.where(is_rough | ~(left > 0), 0.0, 1.0))
 
-        return means, apart(is_rough)
-
-    def subdivide(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        tries, means, left, length = carry
-        length = jnp.minimum(length, left)
-        x = apart(lambda: jnp.maximum(apply_events(incidence, populations, means), 0))
-        more, is_rough = midpoint(x, t + (step - left), length)
-        is_taken = ~is_rough & (left > 0)
+        verdict = apart(judge)
         return (
             tries + 1,
-            jnp.where(is_taken, means + more, means),
-            jnp.where(is_taken, left - length, left),
-            jnp.where(is_taken, 1.25 * length, length / 2),
+            jnp.where(verdict == 0, means, means + verdict * more),
+            jnp.where(verdict == 0, x, jnp.maximum(x + change, 0)),
+            left - verdict * length,
+            jnp.where(verdict == 0, length / 2, 1.25 * length),
         )
 
-    def refine(means: Counts) -> Counts:
-        left = jnp.where(is_rough, step, 0)
-        _, means, left, _ = lax.while_loop(
-            lambda carry: (carry[0] < _MOST_TRIES) & jnp.any(carry[2] > 0),
-            subdivide,
-            (jnp.array(0), jnp.where(is_rough, 0, means), left, left / 2),
-        )
-        return jnp.where(left > 0, jnp.inf, means)
-
-    whole = populations if is_whole else jnp.round(populations)
-    is_sound = apart(
-        lambda: reduce(and_, [(w >= 0) & (w < jnp.inf) for w in batch.rates(whole, t)])
+    starts_sound = is_whole or is_sound(rates_at(jnp.round(populations), t))
+    whole, none = jnp.full(batch.size, step), jnp.zeros((len(incidence), batch.size))
+    _, means, _, left, _ = lax.while_loop(
+        lambda carry: (carry[0] < _MOST_TRIES) & any_of(carry[3] > 0),
+        attempt,
+        (jnp.array(0), none, populations, whole, whole),
     )
-    means, is_rough = midpoint(populations, t, step)
-    is_rough &= is_sound
-    means = jnp.where(is_sound, means, jnp.nan)
-    return lax.cond(any_of(is_rough), refine, lambda means: means, means)
+    return jnp.where(left > 0, jnp.inf, means)
 
 
 def truncate(
@@ -216,25 +211,33 @@ def truncate(
     The events that draw on an overdrawn species lose in proportion to their counts, with the
     fractions settled by systematic sampling, so that their order favours none.
     """
-    taken = jnp.asarray(np.maximum(-incidence, 0), float)
+    takers, amounts = nonzero_slots(np.maximum(-incidence, 0))
+    species, events = np.arange(len(populations))[:, None], np.arange(len(counts))[:, None]
 
-    def is_overdrawn(carry: tuple[Array, Counts]) -> Array:
-        after = zip(populations, net_changes(incidence, carry[1]), strict=True)
-        is_short = reduce(or_, [have + change < 0 for have, change in after])
-        return any_of(is_short & (sum(carry[1]) < jnp.inf))
+    def audit(counts: Counts) -> tuple[Populations, Int[Array, " lane"]]:
+        """The populations after the events, and the first that is negative, if any is."""
+        after = apart(apply_events, incidence, populations, counts)
+        firsts = jnp.where((after < 0) & (after > -jnp.inf), species, len(species))
+        return after, apart(fold, jnp.minimum, firsts)
 
-    def cancel(carry: tuple[Array, Counts]) -> tuple[Array, Counts]:
-        position, counts = carry
-        after = apply_events(incidence, populations, counts)
-        shortfall, takes = -after.min(axis=0), taken[:, after.argmin(axis=0)]
-        drawing = jnp.where(takes > 0, counts, 0)
-        edges = jnp.cumsum(drawing, axis=0)
-        number = jnp.ceil(shortfall * edges[-1] / (drawing * takes).sum(axis=0))
-        marks = jnp.floor(edges / edges[-1] * number + streams.uniform(position))
-        cancelled = jnp.minimum(jnp.diff(jnp.minimum(marks, number), axis=0, prepend=0), drawing)
-        is_short = (shortfall > 0) & (sum(counts) < jnp.inf)
-        counts = jnp.where(is_short, counts - cancelled, counts)
-        is_endless = is_short & (position > len(counts) + _MOST_TRIES)
-        return position + 1, jnp.where(is_endless, jnp.inf, counts)
+    def cancel(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        position, counts, after, first = carry
+        is_short, first = first < len(species), jnp.minimum(first, len(species) - 1)
+        which, takes = jnp.asarray(takers)[:, first], jnp.asarray(amounts, float)[:, first]
+        drawing = apart(lambda: jnp.where(takes > 0, jnp.take_along_axis(counts, which, axis=0), 0))
 
-    return lax.while_loop(is_overdrawn, cancel, (jnp.array(len(counts)), counts))[1]
+        def share_out() -> Array:
+            shortfall = -jnp.take_along_axis(after, first[None], axis=0)[0]
+            edges = jnp.stack(list(accumulate(drawing)))
+            number = jnp.ceil(shortfall * edges[-1] / sum(drawing * takes))
+            marks = jnp.floor(edges / edges[-1] * number + streams.uniform(position))
+            shares = jnp.diff(jnp.minimum(marks, number), axis=0, prepend=0)
+            shares = jnp.where(position > len(events) + _MOST_TRIES, -jnp.inf, shares)
+            return jnp.where(is_short, jnp.minimum(shares, drawing), 0)
+
+        for event, cancelled in zip(apart(lambda: which), apart(share_out), strict=True):
+            counts -= jnp.where(events == event, cancelled, 0)
+        return position + 1, counts, *audit(counts)
+
+    start = (jnp.array(len(counts)), counts, *audit(counts))
+    return lax.while_loop(lambda carry: any_of(carry[3] < len(species)), cancel, start)[1]

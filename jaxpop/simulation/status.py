@@ -1,13 +1,13 @@
 """Why a path ended."""
 
 from enum import IntEnum
-from functools import reduce
-from operator import or_
 
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
+
+from jaxpop.numerics.fusion import fold
 
 MISSING = -1  # stands for every count of a path from the time it failed
 
@@ -57,8 +57,7 @@ def count_limit(dtype: DTypeLike) -> float:
 def count_faults(state: Float[Array, "row lane"]) -> list[tuple[Status, Bool[Array, " lane"]]]:
     """The faults that counts can show, each with the lanes that have it."""
     limit = count_limit(state.dtype)
-    # XLA fuses a chain of rows, which it does not do for a reduction.
     return [
-        (Status.OVERFLOW, reduce(or_, [row >= limit for row in state])),
-        (Status.NEGATIVE_POPULATION, reduce(or_, [row < 0 for row in state])),
+        (Status.OVERFLOW, fold(jnp.logical_or, state >= limit)),
+        (Status.NEGATIVE_POPULATION, fold(jnp.logical_or, state < 0)),
     ]

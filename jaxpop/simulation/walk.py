@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt
 
-from jaxpop.numerics.fusion import apart
+from jaxpop.numerics.fusion import apart, nonzero_slots
 from jaxpop.numerics.quantiles import fast_log
 from jaxpop.numerics.streams import Streams, partner, to_uniform
 from jaxpop.simulation.batch import Batch, Lanes
@@ -97,10 +97,9 @@ def fire(changes: Changes, state: State, event: Int[Array, " lane"]) -> State:
         words = ((table - least) << (width * np.arange(len(table)))[:, None]).sum(axis=0)
         field = lax.shift_right_logical(*jnp.broadcast_arrays(words[:, None], width * event))
         return state + (_as_float(field & (2**width - 1), state.dtype) + least)
-    events = np.argsort(table == 0, axis=0, kind="stable")[: (table != 0).sum(axis=0).max()]
-    amounts = np.take_along_axis(table, events, axis=0).astype(state.dtype)
+    events, amounts = nonzero_slots(table)
     change = jnp.zeros_like(state)
-    for which, amount in zip(events, amounts, strict=True):
+    for which, amount in zip(events, amounts.astype(state.dtype), strict=True):
         change = jnp.where(event == which[:, None], amount[:, None], change)
     return state + change
 

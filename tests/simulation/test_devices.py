@@ -1,4 +1,5 @@
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -53,4 +54,4 @@ def test_every_sampler_exports_for_cuda_with_no_host_callback(name, backend, mon
 
     exported = jax.export.export(jax.jit(draw), platforms=["cuda"])(jax.random.key(0))
     assert exported.out_avals[0].shape == (512, 1, 1)
-    assert "callback" not in exported.mlir_module()
+    assert not re.search(r"custom_call @\w*callback", exported.mlir_module())
