@@ -17,7 +17,7 @@ process = jp.Process(
         jp.Event("death", {"adult": -1}, lambda x, p, t: 0.5 * x["adult"]),
     ],
 )
-figure = Figure(figsize=(8, 3.4), layout="constrained")
+figure = Figure(figsize=(8, 3.9), layout="constrained")
 left, right = figure.subplots(1, 2)
 
 
@@ -51,5 +51,6 @@ for order in (1, 2):
 left.set(xlabel="step", ylabel="largest error of Ψ", title="One Picard step")
 right.set(xlabel="step", ylabel="relative error of the mean", title="MultinomialLeap to t = 2")
 for axes in (left, right):
-    axes.legend(frameon=False)
+    axes.xaxis.set_minor_formatter("")
+    axes.legend(frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2)
 figure.savefig(Path(__file__).parents[1] / "docs/images/linear_orders.png", dpi=110)

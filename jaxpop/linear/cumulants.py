@@ -107,7 +107,7 @@ def _integrate(
     branching = Branching.of(process, params)
     species, events = len(process.species), len(process.events)
     # Event counts are treated as further populations, which no rate reads.
-    jumps = np.vstack([process.incidence.T, np.eye(events)])
+    jumps = jnp.vstack([process.incidence.T, jnp.eye(events)])
     sources = np.arange(species + 1)[:, None]
 
     def field(rates: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, PyTree
 
 from jaxpop.linear.individual import slopes
-from jaxpop.numerics.ode import Solver, solve_ode
+from jaxpop.numerics.ode import Solver, solve_ode, tolerances
 from jaxpop.process.arguments import least_steps
 from jaxpop.process.branching import Branching
 from jaxpop.process.definition import Params
@@ -53,7 +53,7 @@ def solve_with_rates(
         smooth=not branching.varies and len(times) == 1,
     )
     # A rate that swings down to 0 may pass it by a rounding error.
-    ok &= in_order & (jnp.abs(faults[-1]) <= (solver.tolerances()[1] if branching.varies else 0))
+    ok &= in_order & (jnp.abs(faults[-1]) <= (tolerances(solver)[1] if branching.varies else 0))
     poison = jnp.where(ok, 1, jnp.nan)  # a factor, so that derivatives are NaN too
     return jax.tree.map(lambda state: state * poison, states), ok
 

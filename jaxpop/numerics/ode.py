@@ -40,10 +40,11 @@ class Solver(eqx.Module):
             if value is not None and not value > 0:
                 raise InputError(f"The solver's {name} is {value}; it must be positive.")
 
-    def tolerances(self) -> tuple[float, float]:
-        """The relative and absolute tolerance at JAX's present precision."""
-        rtol = self.rtol or (1e-10 if jnp.result_type(float) == jnp.float64 else 1e-5)
-        return rtol, self.atol or rtol / 100
+
+def tolerances(solver: Solver) -> tuple[float, float]:
+    """The relative and absolute tolerance at JAX's present precision."""
+    rtol = solver.rtol or (1e-10 if jnp.result_type(float) == jnp.float64 else 1e-5)
+    return rtol, solver.atol or rtol / 100
 
 
 def solve_ode(
@@ -146,7 +147,7 @@ def _solve(
     problem: Any, times: Array, solver: Solver, min_steps: int, smooth: bool
 ) -> tuple[PyTree, Array]:
     field, initial, start = problem
-    rtol, atol = solver.tolerances()
+    rtol, atol = tolerances(solver)
     longest = jnp.minimum((times[-1] - start) / min_steps, solver.max_step or jnp.inf)
     longest = jnp.where(longest > 0, longest, 1)
     explicit = diffrax.Dopri8() if smooth and rtol < 1e-7 else diffrax.Tsit5()
@@ -176,6 +177,7 @@ def _solve(
 def _solve_jvp(primals: Any, tangents: Any) -> Any:
     problem, times, solver, *options = primals
     field, initial, start = problem
+    layout: Any
     leaves, layout = jax.tree.flatten(problem)
     directions = layout.flatten_up_to(tangents[0])
     moving = [index for index, direction in enumerate(directions) if direction is not None]

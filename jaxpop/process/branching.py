@@ -141,7 +141,7 @@ def _survey(process: Process, params: Params, times: Array) -> tuple[Array, Arra
 
 
 def first_events(
-    rates: Float[Array, "source slot"], step: ArrayLike, order: int
+    rates: Float[Array, "source slot"], step: Array, order: int
 ) -> Float[Array, "source slot"]:
     """Chance that an individual's first event in a step is each slot's (eq. 54).
 
@@ -150,7 +150,7 @@ def first_events(
     return step * rates * (_not_preempted(rates, step) if order == 2 else 1)
 
 
-def second_event_scale(rates: Float[Array, "source slot"], step: ArrayLike) -> Array:
+def second_event_scale(rates: Float[Array, "source slot"], step: Array) -> Array:
     """What turns the offspring's rate of an event into its chance of coming second (eq. 55)."""
     remaining = _not_preempted(rates, step)
     return step / 2 / jnp.where(remaining > 0, remaining, 1)
@@ -161,7 +161,9 @@ def crowding(
 ) -> Float[Array, "source slot"]:
     """For each slot, one over the longest step that leaves no probability negative (eq. 52)."""
     totals = _individual_totals(rates)
-    busy = totals if order == 1 else (totals + branching.offspring @ totals[:-1, 0]) / 2
+    busy = (
+        totals if order == 1 else (totals + jnp.asarray(branching.offspring) @ totals[:-1, 0]) / 2
+    )
     return jnp.where(rates > 0, busy, 0)
 
 
@@ -187,5 +189,5 @@ def _individual_totals(rates: Float[Array, "source slot"]) -> Float[Array, "sour
     return rates.sum(axis=1, keepdims=True).at[-1].set(0)
 
 
-def _not_preempted(rates: Float[Array, "source slot"], step: ArrayLike) -> Array:
+def _not_preempted(rates: Float[Array, "source slot"], step: Array) -> Array:
     return 1 - step / 2 * _individual_totals(rates)

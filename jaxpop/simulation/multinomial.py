@@ -45,7 +45,7 @@ class MultinomialLeap(FixedStep):
     def __check_init__(self) -> None:
         require_order(self.order)
 
-    def check(self, process: Process, params: Params, own: Params) -> None:
+    def _check(self, process: Process, params: Params, own: Params) -> None:
         """Refuse a process that is not linear, and a step that is too long for its rates."""
         longest, fault = _survey(process, params, own, self.order)
         if not is_concrete((longest, self.step)):
@@ -53,9 +53,9 @@ class MultinomialLeap(FixedStep):
         if fault > 0 and not own:  # one bad replicate of many shows in its status instead
             require_sound_rates(process, params, np.zeros(1))
         if self.step > longest * (1 + 1e-6):
-            raise step_too_long(float(self.step), float(longest), self.order)
+            raise step_too_long(float(np.asarray(self.step)), float(longest), self.order)
 
-    def event_counts(
+    def _event_counts(
         self, batch: Batch, populations: Populations, t: Array, step: Array, streams: Streams
     ) -> Counts:
         """Draw each individual's first event, then any second one."""

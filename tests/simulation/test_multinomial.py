@@ -41,9 +41,7 @@ def test_one_leap_has_the_joint_law_of_its_picard_iterate_and_not_the_next(order
     """False alarms: 1e-4."""
     counts = colony(jp.MultinomialLeap(0.4, order=order)).event_counts[:, 0]
     assert chi_square(counts, picard_law(order)) > 1e-4
-    assert (
-        chi_square(counts, picard_law(3 - order).clip(0) * 0.99 + 0.01 * picard_law(order)) < 1e-9
-    )
+    assert chi_square(counts, picard_law(3 - order)) < 1e-9
 
 
 def test_exact_paths_have_the_law_from_the_generating_function():

@@ -28,7 +28,7 @@ def import_libsbml() -> Any:
     try:
         import libsbml
     except ImportError as error:
-        raise InputError("Reading SBML needs libsbml: pip install 'jaxpop[sbml]'.") from error
+        raise InputError("Reading SBML needs libsbml: pip install python-libsbml") from error
     return libsbml
 
 

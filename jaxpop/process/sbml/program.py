@@ -85,7 +85,8 @@ def operations(xp: Any) -> dict[str, tuple[Callable[..., Any], range]]:
 
 def run(program: Program, xp: Any, x: Mapping[str, Any], p: Params, t: Any) -> Any:
     """The value of the last step."""
-    table, values = operations(xp), []
+    table = operations(xp)
+    values: list[Any] = []
     for name, operands in program:
         if name in ("species", "parameter"):
             value = xp.asarray((x if name == "species" else p)[operands], dtype=float)

@@ -20,7 +20,7 @@ _LARGEST_CHANGE = 2**31 - 1
 
 
 def read_sbml(path: str | os.PathLike[str]) -> tuple[Process, dict[str, int], dict[str, float]]:
-    """Read a reaction network from SBML Level 2 or 3. It needs the extra `jaxpop[sbml]`.
+    """Read a reaction network from SBML Level 2 or 3. It needs python-libsbml.
 
     Amounts are numbers of individuals, and each kinetic law is the rate of its event as written.
     Whatever cannot be represented, such as SBML events, raises `InputError` naming it.
