@@ -13,7 +13,7 @@ from jaxpop.inference import checks, courses, wording
 from jaxpop.inference.batches import take
 from jaxpop.inference.families import Family, Free, natural
 from jaxpop.inference.groups import Group
-from jaxpop.inference.intervals import LOW, STAGES
+from jaxpop.inference.intervals import LOW, RATE, STAGES
 from jaxpop.inference.results import (
     QUANTITIES,
     Candidate,
@@ -170,7 +170,8 @@ def _posterior_numbers(found: Estimated, profiled: np.ndarray) -> np.ndarray:
     levels = np.quantile(found.sampled, [0.5, 0.025, 0.975], axis=(0, 1), method="inverted_cdf")
     numbers = np.where(np.isnan(profiled), np.nan, np.moveaxis(levels, 0, -1))
     if isinstance(found.family, Free):
-        numbers[0, STAGES, LOW] = profiled[0, STAGES, LOW]
+        # It is sampled at one E, which the profile's ends allow for.
+        numbers[0, [STAGES, RATE], LOW] = profiled[0, [STAGES, RATE], LOW]
     return numbers
 
 

@@ -139,12 +139,13 @@ class Runs(Family):
 class Free(Family):
     """Every stage with its own rate and mortality, whose logs drift as a random walk.
 
-    The coordinates are the log of the mean time, the root of the hazard, and the walks' steps
-    scaled to a standard normal. `setting.total` is E; the remaining phases are absent.
+    The coordinates are the log of the mean time, the root of the hazard, and a standard normal for
+    each of the walks' steps. A step is the sinh of that, so that a rare jump, as to one slow stage,
+    is affordable. `setting.total` is E; the remaining phases are absent.
 
     Attributes:
         terms: Ticks of uniformization.
-        smoothing: Over the whole cascade the log of the pace drifts by about 1/√smoothing.
+        smoothing: Over the whole cascade the log of the pace drifts by about 2/√smoothing.
     """
 
     terms: int
@@ -156,7 +157,8 @@ class Free(Family):
     def drifting(self, time: Array, hazard: Array, steps: Array, setting: Setting) -> Phases:
         """The cascade that shares out this mean time and hazard as the walks' steps say."""
         present = jnp.arange(self.size) < setting.total
-        pace, risk = jnp.cumsum(steps.reshape(2, -1), -1) / jnp.sqrt(self.smoothing * setting.total)
+        steps = jnp.sinh(steps.reshape(2, -1)) / jnp.sqrt(self.smoothing * setting.total)
+        pace, risk = jnp.cumsum(steps, axis=-1)
         risk = pace + jnp.where(setting.places_deaths, _HAZARD_WANDER * risk, 0.0)
         shares = jax.nn.softmax(jnp.stack([pace, risk]), where=present)
         hazard = jnp.where(setting.is_mortal, hazard, 0.0)

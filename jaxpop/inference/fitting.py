@@ -13,7 +13,7 @@ import jaxpop
 from jaxpop.inference.assembly import Checking, Estimated, assemble, unfitted
 from jaxpop.inference.batches import take
 from jaxpop.inference.groups import Group, split_groups
-from jaxpop.inference.intervals import HIGH, LOW, STAGES, VALUE, intervals, stage_curves
+from jaxpop.inference.intervals import allow_for_stages, intervals, stage_curves
 from jaxpop.inference.joint.replicates import with_vial_warning
 from jaxpop.inference.options import MOST_STAGES, Stages, check_options, models_to_try, parse_stages
 from jaxpop.inference.results import QUANTITIES, Candidate, Fit, Provenance
@@ -139,10 +139,8 @@ def _estimate(
             solution, found = intervals(everyone.subset(won), stages, scales[won])
             curves = stage_curves(solution, found, stages)
             if solution.model == "free" and not stages.total:
-                # Unequal rates only add spread, so equal ones give the least E that fits.
-                least = intervals(search.solve("uniform"), stages, scales)[1].numbers[:, 0, STAGES]
-                own = found.numbers[:, 0, STAGES]
-                own[:, LOW], own[:, HIGH] = np.fmin(least[:, LOW], own[:, VALUE]), np.nan
+                uniform = intervals(search.solve("uniform"), stages, scales)[1]
+                allow_for_stages(found.numbers[:, 0], uniform.numbers[:, 0])
         sampled = sampler.sample(solution, scales[won], rank) if sampler else None
         cascades = solution.family.split(solution.best.quantities)[1]
         shifts = solution.family.split(solution.peaks.sensitivity.swapaxes(1, 2))[1]

@@ -71,6 +71,18 @@ def intervals(
     return solution, Intervals(numbers, (ends.found | is_open).all(axis=(1, 2, 3)))
 
 
+def allow_for_stages(
+    free: Float[np.ndarray, "group 6 3"], uniform: Float[np.ndarray, "group 6 3"]
+) -> None:
+    """Widen the free model's intervals, which hold E fixed, to take in the uniform model's.
+
+    Unequal rates only add spread, so equal ones give the least E that fits, and there is no most.
+    """
+    free[..., LOW] = np.minimum(free[..., LOW], uniform[..., LOW])
+    free[..., HIGH] = np.maximum(free[..., HIGH], uniform[..., HIGH])
+    free[:, [STAGES, RATE], HIGH] = np.nan
+
+
 def stage_curves(solution: Solution, found: Intervals, stages: Stages) -> list[StageCurve | None]:
     """The profile of E, over a range somewhat wider than its interval."""
     if stages.total or isinstance(solution.family, Free):

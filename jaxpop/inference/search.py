@@ -144,18 +144,10 @@ class Search:
         family = Free(_round_up(ladder.max() + 1, 16), _round_up(terms, 128), smoothing)
 
         tried: dict[tuple[int, float], Points] = {}
-        for _ in range(4):
-            fresh = {(group, total) for group, row in enumerate(ladder) for total in row} - set(
-                tried
-            )
-            if fresh:
-                owner, total = map(np.array, zip(*sorted(fresh), strict=True))
-                problems = self._problems(owner, np.zeros((len(owner), 1)), total)
-                # Equal rates are a stationary point, so the start leans a little.
-                steps = (family.rough_errors(problems.setting)[:, 2:] > 0) / np.sqrt(total)[:, None]
-                start = np.hstack([np.log(fitted[1]), np.sqrt(fitted[2] + 1e-3)])[owner]
-                start = np.hstack([start, -0.3 * min(smoothing, 1) ** 0.5 * steps])
-                points = climb_each(family, problems, start, tolerance=1e-3)
+        for _ in range(3):
+            rungs = {(group, total) for group, row in enumerate(ladder) for total in row}
+            if fresh := rungs - set(tried):
+                points = self._free_rungs(family, *map(np.array, zip(*sorted(fresh), strict=True)))
                 tried |= {key: take(points, row) for row, key in enumerate(sorted(fresh))}
             ladder = np.array([_finer(tried, group) for group in self.everyone])
 
@@ -163,6 +155,26 @@ class Search:
         problems = self._problems(self.everyone, np.zeros((len(total), 1)), total)
         start = np.array([tried[key].position for key in enumerate(total)])
         return settle("free", family, problems, start, self.stages)
+
+    def _free_rungs(self, family: Free, owner: np.ndarray, total: np.ndarray) -> Points:
+        """The best climb for each group and E: from even stages, or a slow one at either end."""
+        stages, times, hazards = (part[owner, 0] for part in self._parts(self._uniform))
+        slow = np.minimum(0.8 / np.sqrt(stages), 0.5)
+        ratio = np.maximum(slow / (1 - slow) * (total - 1), 1.5)
+        jump = np.arcsinh(np.log(ratio) * np.sqrt(family.smoothing * total))[:, None]
+        order = np.arange(2 * family.size)
+        is_step = (order > 0) & (order < total[:, None])
+        # Equal rates are a stationary point, so the even start leans a little.
+        lean = -0.3 * min(family.smoothing, 1) ** 0.5 / np.sqrt(total)[:, None]
+        walks = [lean * is_step, -jump * is_step * (order == 1)]
+        if any(group.places_deaths for group in self.groups):
+            walks.append(jump * is_step * (order == total[:, None] - 1))
+        common = np.column_stack([np.log(times), np.sqrt(hazards + 1e-3)])
+        start = np.vstack([np.hstack([common, walk]) for walk in walks])
+        rung = np.tile(np.arange(len(owner)), len(walks))
+        problems = self._problems(owner[rung], np.zeros((len(rung), 1)), total[rung])
+        points = climb_each(family, problems, start, tolerance=1e-2, max_evaluations=150)
+        return take(points, highest(rung, points.height))
 
     def _problems(self, owner: np.ndarray, pinned: np.ndarray, total: np.ndarray) -> Problem:
         allows_fractions = pinned.shape[1] == 1 and not self.stages.is_whole

@@ -95,7 +95,7 @@ def notes_for(group: Group, model: str, is_sampled: bool) -> list[str]:
     if model == "free":
         said.append(
             "With a rate for each stage, the number of stages has only a lower bound, and single "
-            "stages' rates owe as much to the smoothing as to the data."
+            "stages' rates, given for the best number, owe as much to the smoothing as to the data."
         )
         if is_sampled:
             said.append("The free model is sampled at the number of stages that fitted best.")

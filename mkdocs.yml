@@ -1,0 +1,58 @@
+site_name: jaxpop
+site_description: Fit, simulate and solve stochastic population processes in JAX
+theme:
+  name: readthedocs
+  highlightjs: false
+use_directory_urls: false  # so that the built manual opens from disk
+exclude_docs: |
+  results/
+  papers/
+validation:
+  omitted_files: warn
+  anchors: warn
+markdown_extensions:
+  - tables
+  - pymdownx.snippets:
+      base_path: docs
+      check_paths: true
+  - pymdownx.superfences
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            separate_signature: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+nav:
+  - index.md
+  - Experiments:
+      - lab-sheets.md
+      - report.md
+      - fitting.md
+      - temperature.md
+      - treatments.md
+      - life-stages.md
+      - formats.md
+  - Processes:
+      - simulating.md
+      - methods.md
+      - simulate-command.md
+      - sbml.md
+      - cascades.md
+      - linear.md
+      - nonlinear.md
+      - fitting-processes.md
+      - devices.md
+  - Evidence:
+      - benchmarks.md
+      - calibration.md
+      - papers.md
+  - Reference:
+      - api.md
+      - architecture.md
