@@ -19,9 +19,9 @@ PATHS, DAY = 100_000, 1 / 365
 class FrozenLeap(jp.PoissonLeap):
     """Eq. 2.5 as printed: the means are the rates at the start of the step, times the step."""
 
-    def event_counts(self, batch, populations, t, step, streams):
+    def _event_counts(self, batch, populations, t, step, streams):
         means = step * jnp.stack(batch.rates(populations, t))
-        counts = self.draw(streams.uniform(jnp.arange(len(means))[:, None]), means)
+        counts = self._draw(streams.uniform(jnp.arange(len(means))[:, None]), means)
         return truncate(batch.process.incidence, populations, counts, streams)
 
 
@@ -35,7 +35,7 @@ METHODS = {
 }
 
 
-def draw(name, population, times, *, seed, step=DAY, paths=1):
+def _draw(name, population, times, *, seed, step=DAY, paths=1):
     process, start, params = jp.catalogue.measles(population=population)
     options = {"key": jax.random.key(seed), "replicates": paths, "method": METHODS[name](step)}
     result = jp.simulate(process, start, times, params=params, **options)

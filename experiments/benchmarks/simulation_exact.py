@@ -113,30 +113,37 @@ CASES = [  # paths for jaxpop, rebop, GillesPy2 and crn-jax; batches to try; tar
     ("Vilar oscillator", networks.vilar(), (528, 40, 10, 32), (8, 16, 32), "1.5×"),
     ("50-stage cascade", networks.cascade(), (1024, 100, 30, 32), (16, 32, 64), "1.5×"),
 ]
-rows, batches = [], []
-for name, network, sizes, ladder, target in CASES:
-    layouts = [lambda net, s=sparse: net.with_rebop(sparse=s) for sparse in (False, True)]
-    pilots = [measure(build, network, sizes[1] // 10)[0] for build in layouts]
-    results = {
-        "jaxpop": measure(with_jaxpop, network, sizes[0], repeats=2),
-        "rebop, core": measure(layouts[np.argmax(pilots)], network, sizes[1], repeats=2),
-        "GillesPy2, C++": measure(with_gillespy2, network, sizes[2]),
-        "crn-jax": measure(with_crn_jax, network, sizes[3]),
-    }
-    base = results["rebop, core"][0]
-    for paths, (peer, (speed, compiling, mean)) in zip(sizes, results.items(), strict=True):
-        ratio, goal = f"{speed / base:.2f}×", target if peer == "jaxpop" else ""
-        rows.append([name, peer, paths, f"{speed:,.0f}", ratio, goal, f"{compiling:.1f}", mean])
-    ours, compiling, _ = results["jaxpop"]
-    repaid = f"{compiling / (1 / base - 1 / ours):,.0f}" if ours > base else "never"
-    batches.append([name, break_even(network, base, ladder), repaid])
 
-print("## Exact paths\n")
-print(
-    f"Through `simulate` in float64 on {jax.devices()[0].device_kind} (JAX {jax.__version__}), "
-    "11 output times, one pinned core, in CPU time. rebop is `.gillespie.run` with the quicker "
-    "of its dense and sparse layouts. The last column checks that all simulate one process.\n"
-)
-header = ["Model", "Simulator", "Paths", "Paths/s", "Over rebop", "Target", "Compile (s)"]
-print_table([*header, "Last species at the end"], rows)
-print_table(["Model", "Batch size against rebop", "Paths that repay compiling"], batches)
+
+def main():
+    rows, batches = [], []
+    for name, network, sizes, ladder, target in CASES:
+        layouts = [lambda net, s=sparse: net.with_rebop(sparse=s) for sparse in (False, True)]
+        pilots = [measure(build, network, sizes[1] // 10)[0] for build in layouts]
+        results = {
+            "jaxpop": measure(with_jaxpop, network, sizes[0], repeats=2),
+            "rebop, core": measure(layouts[np.argmax(pilots)], network, sizes[1], repeats=2),
+            "GillesPy2, C++": measure(with_gillespy2, network, sizes[2]),
+            "crn-jax": measure(with_crn_jax, network, sizes[3]),
+        }
+        base = results["rebop, core"][0]
+        for paths, (peer, (speed, compiling, mean)) in zip(sizes, results.items(), strict=True):
+            ratio, goal = f"{speed / base:.2f}×", target if peer == "jaxpop" else ""
+            rows.append([name, peer, paths, f"{speed:,.0f}", ratio, goal, f"{compiling:.1f}", mean])
+        ours, compiling, _ = results["jaxpop"]
+        repaid = f"{compiling / (1 / base - 1 / ours):,.0f}" if ours > base else "never"
+        batches.append([name, break_even(network, base, ladder), repaid])
+
+    print("## Exact paths\n")
+    print(
+        f"Through `simulate` in float64 on {jax.devices()[0].device_kind} (JAX {jax.__version__}), "
+        "11 output times, one pinned core, in CPU time. rebop is `.gillespie.run` with the quicker "
+        "of its dense and sparse layouts. The last column checks that all simulate one process.\n"
+    )
+    header = ["Model", "Simulator", "Paths", "Paths/s", "Over rebop", "Target", "Compile (s)"]
+    print_table([*header, "Last species at the end"], rows)
+    print_table(["Model", "Batch size against rebop", "Paths that repay compiling"], batches)
+
+
+if __name__ == "__main__":
+    main()

@@ -31,7 +31,7 @@ def apart(function: Callable[..., Array], *arguments: Any) -> Array:
 
 def any_of(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
     """`jnp.any` in two passes, of which XLA vectorises the first on the CPU."""
-    if flags.size % 256:
+    if flags.size < 256 or flags.size % 32:
         return jnp.any(flags)
     return jnp.any(apart(lambda: jnp.any(flags.reshape(-1, 32), axis=0)))
 
@@ -44,7 +44,7 @@ def fold(operation: jnp.ufunc, rows: Array) -> Array:
 
 
 def stack(rows: Sequence[Array]) -> Array:
-    """`jnp.stack` of rows yet to be computed, a few to a loop: XLA tests the row at each element."""
+    """`jnp.stack`, a few rows to a loop, since XLA tests which row each element is in."""
     if len(rows) <= _ROWS_TO_A_LOOP:
         return jnp.stack(rows)
     groups = [rows[i : i + _ROWS_TO_A_LOOP] for i in range(0, len(rows), _ROWS_TO_A_LOOP)]

@@ -143,12 +143,14 @@ def _search(
 
     def turn(k: Any, term: Reals, excess: Reals, count: Reals, terms: int) -> tuple[Any, ...]:
         reciprocals = 1 / (k + jnp.arange(1, terms + 1, dtype=tail.dtype))
+        passed = jnp.zeros_like(count)
         for ahead in range(terms):
-            count += jnp.where(excess > 0, 1, 0)
+            passed = jnp.where(excess > 0, ahead + 1, passed)
             factor = growth(k + ahead) * reciprocals[ahead]
             term *= factor
             excess -= term
-        return k + terms, term, jnp.where((term > sliver) | (factor >= 1), excess, -1), count
+        excess = jnp.where((term > sliver) | (factor >= 1), excess, -1)
+        return k + terms, term, excess, count + passed
 
     excess = jnp.where(is_open, beyond - tail, -1)
     start = turn(jnp.zeros((), tail.dtype), first, excess, jnp.zeros_like(tail), _FIRST_TERMS)

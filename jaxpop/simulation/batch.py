@@ -72,19 +72,23 @@ class Batch(eqx.Module):
 class Method(eqx.Module):
     """A way to draw paths."""
 
-    def check(self, process: Process, params: Params, own: Params) -> None:
+    def _check(self, process: Process, params: Params, own: Params) -> None:
         """Raise `InputError` if the method cannot run this process.
 
         Called once before the run, outside `jit` unless the caller's own; `own` holds the
         parameters that have a value for each replicate.
         """
 
-    def doubt(self, process: Process, params: Params, start: np.ndarray, times: np.ndarray) -> str:
+    def _doubt(self, process: Process, params: Params, start: np.ndarray, times: np.ndarray) -> str:
         """A warning, or nothing, about a plain call whose first path has these values."""
         return ""
 
+    def _padded(self, paths: int) -> int:
+        """The size of a batch that holds `paths`; rounding it keeps the compilations few."""
+        return 1 << (paths - 1).bit_length()
+
     @abstractmethod
-    def sample(
+    def _sample(
         self, batch: Batch, count: Int[Array, ""], times: Float[Array, " time"], count_events: bool
     ) -> tuple[Int[Array, "path time row"], Int[Array, " path"]]:
         """The records and status of the first `count` paths; the rest are padding.

@@ -75,7 +75,7 @@ def _sample(job: Job, varying: Varying, first: Any, count: Any, size: int) -> Ch
     streams = job.root.child(first + jnp.arange(size))
     batch = Batch(job.process, job.params, varying.params, jnp.where(is_usable, start, 0), streams)
     times = jnp.where(has_times, job.times, 0)
-    records, status = job.method.sample(batch, jnp.asarray(count), times, job.count_events)
+    records, status = job.method._sample(batch, jnp.asarray(count), times, job.count_events)
     return (
         jnp.where(is_usable[:, None, None], records, MISSING),
         jnp.where(is_usable, status, np.int32(Status.BAD_INPUT)),
@@ -115,10 +115,10 @@ def run_chunks(
     workers = max(min(workers, replicates // _LEAST_FOR_A_THREAD), 1)
     largest = largest_chunk(job, chunk_size, devices)
     each = -(-replicates // (workers * -(-replicates // (workers * largest))))
-    # Sizes are rounded to powers of two, so that few are ever compiled.
-    size = min(largest, devices << (-(-each // devices) - 1).bit_length())
+    size = devices * job.method._padded(-(-each // devices))
+    if chunk_size is not None:
+        size = min(size, largest)
     if mesh is not None:
-        each = size = min(size, -(-each // devices) * devices)
         # Arrays on one device cannot enter a computation on others.
         job = jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) else x, job)
     x64, device = jax.enable_x64.value, jax.default_device.value

@@ -59,7 +59,7 @@ class Gillespie(Method):
         ):
             raise InputError(f"max_step must be a positive number, not {self.max_step!r}.")
 
-    def sample(
+    def _sample(
         self, batch: Batch, count: Int[Array, ""], times: Float[Array, " time"], count_events: bool
     ) -> tuple[Int[Array, "path time row"], Int[Array, " path"]]:
         """Run rounds of steps until every path has made its last record or failed."""

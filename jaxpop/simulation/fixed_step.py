@@ -18,14 +18,14 @@ from jaxpop.support.errors import InputError
 Counts = Float[Array, "event lane"]
 State = Float[Array, "row lane"]
 
-_CPU_LANES = 1024
+_CPU_LANES, _VECTOR = 1024, 32
 _MOST_STEPS = 2**30  # the streams of steps are numbered in 31 bits
 
 
 class FixedStep(Method):
     """A method that moves all paths together, by steps no longer than `step`.
 
-    A subclass supplies `event_counts`, and may refuse a process or a step in `check`. Each gap
+    A subclass supplies `_event_counts`, and may refuse a process or a step in `_check`. Each gap
     between output times is cut into equal steps, so the outputs are met exactly.
     """
 
@@ -40,7 +40,7 @@ class FixedStep(Method):
             raise InputError(f"step must be one positive number, not {self.step!r}.")
 
     @abstractmethod
-    def event_counts(
+    def _event_counts(
         self, batch: Batch, populations: Populations, t: Array, step: Array, streams: Streams
     ) -> Counts:
         """How often each event happens in (t, t + step] on each lane.
@@ -49,15 +49,22 @@ class FixedStep(Method):
         infinity a step too long for the rates; the path then stops with that status.
         """
 
-    def settle(self, populations: Populations) -> Populations:
+    def _settle(self, populations: Populations) -> Populations:
         """The populations carried to the next step."""
         return populations
 
-    def sample(
+    def _padded(self, paths: int) -> int:
+        """Padding costs as much as paths here, so sizes are an eighth of an octave apart."""
+        if paths <= 64:
+            return super()._padded(paths)
+        return _rounded_up(paths, max(1 << (paths.bit_length() - 4), _VECTOR))
+
+    def _sample(
         self, batch: Batch, count: Int[Array, ""], times: Float[Array, " time"], count_events: bool
     ) -> tuple[Int[Array, "path time row"], Int[Array, " path"]]:
         """Run the paths a block at a time."""
-        lanes = min(batch.size, _CPU_LANES) if on_cpu() else batch.size
+        blocks = -(-batch.size // _CPU_LANES) if on_cpu() else 1
+        lanes = min(_rounded_up(-(-batch.size // blocks), _VECTOR), batch.size)
         rows = len(batch.process.species) + count_events * len(batch.process.events)
 
         def run_block(block: Array, results: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -105,9 +112,9 @@ class FixedStep(Method):
         self, batch: Batch, state: State, status: Array, t: Array, step: Array, streams: Streams
     ) -> tuple[State, Array]:
         species = len(batch.process.species)
-        counts = self.event_counts(batch, state[:species], t, step, streams)
+        counts = self._event_counts(batch, state[:species], t, step, streams)
         moved = apart(
-            lambda: self.settle(apply_events(batch.process.incidence, state[:species], counts))
+            lambda: self._settle(apply_events(batch.process.incidence, state[:species], counts))
         )
         faults = count_faults(moved)
         if len(state) > species:
@@ -120,6 +127,10 @@ class FixedStep(Method):
             status = jnp.where(was_ok & is_so, np.int32(fault), status)
         # A failed lane keeps its last sound state, which cannot hold up the loops of the others.
         return jnp.where(status == Status.OK, moved, state), status
+
+
+def _rounded_up(number: int, grain: int) -> int:
+    return -(-number // grain) * grain
 
 
 def net_changes(incidence: Int[np.ndarray, "event species"], counts: Counts) -> Populations:

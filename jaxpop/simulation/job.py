@@ -81,7 +81,7 @@ def prepare(
     counts = {name: _starting_count(name, value) for name, value in start.items()}
     own = {name: _per_replicate(name, values) for name, values in (per_replicate or {}).items()}
     shared = _with_arrays({k: v for k, v in (params or {}).items() if k not in own})
-    method.check(process, shared, own)
+    method._check(process, shared, own)
     job = Job(
         _with_arrays(process),
         _with_arrays(method),

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from itertools import accumulate
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -21,7 +22,7 @@ from jaxpop.support.errors import InputError
 
 _MEAN_TOLERANCE = 0.05  # of a population plus one, between Euler's rule and the midpoint rule
 _MOST_TRIES = 500
-_LANES_TO_DRAW_APART = 128
+_FEW_EVENTS, _MANY_LANES = 16, 256
 
 _rates_at = eqx.filter_jit(Process.rates)
 
@@ -29,7 +30,7 @@ _rates_at = eqx.filter_jit(Process.rates)
 class _MeanLeap(FixedStep):
     """A step about the self-consistent means, which is right only if populations change little."""
 
-    def doubt(self, process: Process, params: Params, start: np.ndarray, times: np.ndarray) -> str:
+    def _doubt(self, process: Process, params: Params, start: np.ndarray, times: np.ndarray) -> str:
         """Say if one step outlasts an individual; truncation would then hide the error."""
         step = min(float(np.asarray(self.step)), np.diff(times, prepend=0).max())
         rates = _rates_at(process, start, params)
@@ -49,10 +50,10 @@ class _CountLeap(_MeanLeap):
     """Whole counts about the self-consistent means, cut back where they would overdraw."""
 
     @abstractmethod
-    def draw(self, tails: Reals, means: Reals) -> Reals:
+    def _draw(self, tails: Reals, means: Reals) -> Reals:
         """Counts from uniform numbers."""
 
-    def event_counts(
+    def _event_counts(
         self, batch: Batch, populations: Populations, t: Array, step: Array, streams: Streams
     ) -> Counts:
         """Draw, then truncate."""
@@ -61,10 +62,10 @@ class _CountLeap(_MeanLeap):
 
         def draw(event: Array, means: Reals) -> Reals:
             is_usable = means < jnp.inf
-            counts = self.draw(apart(streams.uniform, event), jnp.where(is_usable, means, 0))
+            counts = self._draw(apart(streams.uniform, event), jnp.where(is_usable, means, 0))
             return jnp.where(is_usable, counts, means)
 
-        if on_cpu() and batch.size >= _LANES_TO_DRAW_APART:
+        if on_cpu() and batch.size >= _MANY_LANES:
             # An event's means are alike across lanes, so it seldom needs both ways of drawing.
             counts = lax.map(lambda pair: draw(*pair), (events, means))
         else:
@@ -79,7 +80,7 @@ class PoissonLeap(_CountLeap):
         step: The longest leap (δt); see `utility_range`.
     """
 
-    def draw(self, tails: Reals, means: Reals) -> Reals:
+    def _draw(self, tails: Reals, means: Reals) -> Reals:
         """Poisson counts."""
         return poisson_quantile(tails, means)
 
@@ -91,7 +92,7 @@ class IntegerGaussLeap(_CountLeap):
         step: The longest leap (δt).
     """
 
-    def draw(self, tails: Reals, means: Reals) -> Reals:
+    def _draw(self, tails: Reals, means: Reals) -> Reals:
         """Rounded normal counts."""
         return _integer_gauss(tails, means)
 
@@ -112,7 +113,7 @@ class HybridLeap(_CountLeap):
             if value.shape or value.dtype.kind not in "iuf" or not value >= 0:
                 raise InputError(f"threshold must be 0 or more, not {self.threshold!r}.")
 
-    def draw(self, tails: Reals, means: Reals) -> Reals:
+    def _draw(self, tails: Reals, means: Reals) -> Reals:
         """Each count by the rule for its mean."""
         is_large = means > self.threshold
         small = poisson_quantile(tails, jnp.where(is_large, 0, means))
@@ -129,7 +130,7 @@ class Langevin(_MeanLeap):
         step: The longest step (δt).
     """
 
-    def event_counts(
+    def _event_counts(
         self, batch: Batch, populations: Populations, t: Array, step: Array, streams: Streams
     ) -> Counts:
         """Real increments with the mean and variance of the Poisson leap's counts."""
@@ -137,9 +138,14 @@ class Langevin(_MeanLeap):
         noise = jnp.sqrt(means) * normal_quantile(streams.uniform(jnp.arange(len(means))[:, None]))
         return jnp.where(means < jnp.inf, means + noise, means)
 
-    def settle(self, populations: Populations) -> Populations:
+    def _settle(self, populations: Populations) -> Populations:
         """No population stays below 0."""
         return jnp.maximum(populations, 0)
+
+
+def _positive(values: Reals) -> Reals:
+    """max(values, 0), keeping NaN, in fewer instructions than `jnp.maximum`."""
+    return jnp.where(values < 0, 0, values)
 
 
 def _integer_gauss(tails: Reals, means: Reals) -> Reals:
@@ -165,39 +171,50 @@ def self_consistent_means(
     def is_sound(rates: Counts) -> Array:
         return fold(jnp.logical_and, (rates >= 0) & (rates < jnp.inf))
 
-    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        tries, means, x, left, length = carry
-        length, now = jnp.minimum(length, left), t + (step - left)
+    def midpoint(x: Populations, now: Array, length: Array, is_first: Any) -> tuple[Array, ...]:
+        """One piece's means and change, and 1 to take it, 0 to halve it or NaN for a bad rate."""
         rates = rates_at(x, now)
         # Between whole numbers a sound rate such as x (x - 1) may dip below zero.
-        drift = apart(lambda: length * net_changes(incidence, jnp.maximum(rates, 0)))
-        halfway = apart(lambda: jnp.maximum(x + drift / 2, 0))
-        more = apart(lambda: length * jnp.maximum(rates_at(halfway, now + length / 2), 0))
-        change = apart(net_changes, incidence, more)
+        drift = apart(lambda: length * net_changes(incidence, _positive(rates)))
+        halfway = apart(lambda: _positive(x + drift / 2))
+        means = apart(lambda: length * _positive(rates_at(halfway, now + length / 2)))
+        change = apart(net_changes, incidence, means)
 
         def judge() -> Lanes:
-            """1 to take the piece, 0 to halve it, NaN for a bad rate."""
             is_rough = fold(jnp.logical_or, jnp.abs(change - drift) > _MEAN_TOLERANCE * (x + 1))
-            is_bad = (tries == 0) & ~(is_sound(rates) if is_whole else starts_sound)
-            return jnp.where(is_bad, jnp.nan, jnp.where(is_rough | ~(left > 0), 0.0, 1.0))
+            is_bad = is_first & ~(is_sound(rates) if is_whole else starts_sound)
+            return jnp.where(is_bad, jnp.nan, jnp.where(is_rough, 0.0, 1.0))
 
-        verdict = apart(judge)
+        return means, change, apart(judge)
+
+    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        tries, means, x, left, length = carry
+        length = jnp.minimum(length, left)
+        more, change, verdict = midpoint(x, t + (step - left), length, tries == 0)
+        verdict = jnp.where(left > 0, verdict, 0)
         return (
             tries + 1,
             jnp.where(verdict == 0, means, means + verdict * more),
-            jnp.where(verdict == 0, x, jnp.maximum(x + change, 0)),
+            jnp.where(verdict == 0, x, _positive(x + change)),
             left - verdict * length,
             jnp.where(verdict == 0, length / 2, 1.25 * length),
         )
 
+    def subdivide() -> Counts:
+        whole, none = jnp.full(batch.size, step), jnp.zeros((len(incidence), batch.size))
+        _, means, _, left, _ = lax.while_loop(
+            lambda carry: (carry[0] < _MOST_TRIES) & any_of(carry[3] > 0),
+            attempt,
+            (jnp.array(0), none, populations, whole, whole),
+        )
+        return jnp.where(left > 0, jnp.inf, means)
+
     starts_sound = is_whole or is_sound(rates_at(jnp.round(populations), t))
-    whole, none = jnp.full(batch.size, step), jnp.zeros((len(incidence), batch.size))
-    _, means, _, left, _ = lax.while_loop(
-        lambda carry: (carry[0] < _MOST_TRIES) & any_of(carry[3] > 0),
-        attempt,
-        (jnp.array(0), none, populations, whole, whole),
-    )
-    return jnp.where(left > 0, jnp.inf, means)
+    if len(incidence) > _FEW_EVENTS or batch.size < _MANY_LANES:
+        return subdivide()
+    # Trying the whole step outside the loop is quicker to run, and slower to compile.
+    means, _, verdict = midpoint(populations, t, step, True)
+    return lax.cond(any_of(verdict != 1), subdivide, lambda: means)
 
 
 def truncate(

@@ -93,7 +93,7 @@ def simulate(  # type: ignore[misc]
         mesh,
     )
     if is_concrete((job, varying, first_replicate)):
-        if doubt := method.doubt(job.process, *first_path(job, varying), np.asarray(job.times)):
+        if doubt := method._doubt(job.process, *first_path(job, varying), np.asarray(job.times)):
             warnings.warn(doubt, JaxpopWarning, stacklevel=2)
         with suppress(CallerIsTracing):
             result, tally = run.summarise(show_progress) if summary else run.keep(show_progress)
