@@ -38,7 +38,8 @@ print(
     f"\nLog-likelihood {group.log_likelihood:.1f} with {count} parameters (AIC "
     f"{2 * count - 2 * group.log_likelihood:.1f}); the check's p is {group.check.p_value:.3f}. "
     f"A cumulative logistic model, with a threshold for each moult and a variance proportional to "
-    f"degree-days, has {-peer.fun / 2:.1f} with {peer.x.size} (AIC {2 * peer.x.size + peer.fun:.1f})."
+    f"degree-days, has {-peer.fun / 2:.1f} with {peer.x.size} "
+    f"(AIC {2 * peer.x.size + peer.fun:.1f})."
 )
 
 figure = Figure(figsize=(8, 3.2), layout="constrained")

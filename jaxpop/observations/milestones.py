@@ -41,7 +41,7 @@ class Lives(NamedTuple):
     ages: np.ndarray
     ending: np.ndarray
     end: np.ndarray
-    count: np.ndarray
+    count: np.ndarray  # type: ignore[assignment]
 
     @property
     def passed(self) -> np.ndarray:

@@ -54,11 +54,11 @@ class StageCounts(StageSheet):
 
 
 class _Found(NamedTuple):
-    """The stages' names, each row's counts in them (NaN for no sample), and their columns."""
+    """The stages' names, and each row's counts in them (NaN for no sample)."""
 
     names: list[str]
     counts: np.ndarray
-    columns: list[Column]
+    is_one_each: bool = False
 
 
 def read_stage_counts(source: Any, roles: StageRoles) -> StageCounts:
@@ -92,8 +92,14 @@ def read_stage_counts(source: Any, roles: StageRoles) -> StageCounts:
         f"is age 0, when all must still be in {quote(found.names[0])}",
         "Give an earlier --start: the time at which the first stage begins.",
     )
+    checks = pd.DataFrame({"cohort": cohort, "age": ages})
+    if roles.stage_column and roles.skip_bad_rows and (is_cohort or not found.is_one_each):
+        # Without one of its stages a sample would show wrong shares, or deaths.
+        is_spoilt = checks.assign(bad=table.bad).groupby(list(checks))["bad"].transform("sum") > 0
+        table.reject(is_spoilt.to_numpy(), time, "is the time of a sample with a bad row", "")
+    if is_cohort and not found.is_one_each:
+        _reject_repeats(table, roles, time, found, checks)
     if is_cohort:
-        _check_cohorts(table, roles, time, found, pd.DataFrame({"cohort": cohort, "age": ages}))
         _check_course(table, time, found, cohort, ages, initial)
     table.settle()
     used = ~table.bad & is_sample
@@ -167,7 +173,7 @@ def _wide(table: Table, roles: StageRoles) -> _Found:
     _check_names(names)
     if len(set(columns)) < len(columns):
         raise InputError("--stage-counts names a column twice. Give each once, youngest first.")
-    return _Found(names, _counts(table, roles, columns), columns)
+    return _Found(names, _counts(table, roles, columns))
 
 
 def _key(value: Cell) -> str | float:
@@ -211,7 +217,7 @@ def _long(table: Table, roles: StageRoles, ages: np.ndarray) -> _Found:
     if not roles.stage_order:
         names = [f"{column.name} {name}" for name in names]
     counts = np.where(stage[:, None] == np.arange(len(names)), count[:, None], 0.0)
-    return _Found(names, counts, counters or [column])
+    return _Found(names, counts, is_one_each=not counters)
 
 
 def _ask_for_order(
@@ -232,12 +238,10 @@ def _ask_for_order(
     )
 
 
-def _check_cohorts(
+def _reject_repeats(
     table: Table, roles: StageRoles, time: Column, found: _Found, checks: pd.DataFrame
 ) -> None:
     """Reject a second count of the same insects at one age."""
-    if roles.stage_column and found.columns[0] in table.matches(roles.stage_column):
-        return  # a row is one insect
     is_counted = ~table.bad & ~np.isnan(found.counts).any(axis=1)
     if roles.stage_column:
         checks = checks.assign(stage=found.counts.argmax(axis=1))

@@ -155,6 +155,12 @@ def test_impossible_counts_stop_the_run_or_are_listed(row, roles, problem):
     assert len(read(f"{TABLE}{row}\n", skip_bad_rows=True, **WIDE, **roles).samples[0].ages) == 3
 
 
+def test_a_bad_row_of_a_long_table_takes_its_whole_sample_with_it():
+    text = "day,stage,count\n2,1,9\n2,2,1\n4,1,3\n4,2,x\n7,1,1\n7,2,9\n"
+    (samples,) = read(text, stage_column="stage", initial=10, skip_bad_rows=True).samples
+    np.testing.assert_array_equal(samples.counts, [[9, 1], [1, 9]])
+
+
 def test_one_cohort_passed_off_as_samples_draws_a_warning():
     with pytest.warns(jp.JaxpopWarning, match="give --initial"):
         read(TABLE + "8,0,1,7\n9,0,0,8\n", **WIDE)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxpop.cascade.phases import Phases, phases_from
 from jaxpop.inference.batches import take
@@ -19,7 +19,7 @@ from jaxpop.inference.bayes import (
     describe_prior,
 )
 from jaxpop.inference.families import summaries
-from jaxpop.inference.life_stages.model import Problem
+from jaxpop.inference.life_stages.model import Problem, coordinates
 from jaxpop.inference.nuts import Draws, Sampling, Target, sample
 from jaxpop.support.errors import InputError
 
@@ -101,7 +101,7 @@ class PhaseSampler:
     def _units(self, problem: Problem) -> Array:
         return self.has_unit + ~self.has_unit * problem.setting.unit
 
-    def _stage_bounds(self, problem: Problem, times: Array) -> tuple[np.ndarray, Array]:
+    def _stage_bounds(self, problem: Problem, times: ArrayLike) -> tuple[np.ndarray, Array]:
         low, high = np.array(list(map(_bounds, self._each("stages")))).T
         low = np.maximum(low, 1.0)
         return low, jnp.clip(problem.setting.most_stages(times), 1.01 * low, high)
@@ -122,23 +122,21 @@ class PhaseSampler:
         stage_prior += jax.nn.log_sigmoid(length) + jax.nn.log_sigmoid(-length)
 
         hazards = -jnp.log(survival)
-        share = jnp.log(stages) / jnp.log(setting.most_stages(times))
-        angle = jnp.arcsin(jnp.sqrt(jnp.clip(share, 1e-12, 1 - 1e-12)))
-        coordinates = jnp.concatenate([angle, jnp.log(times / setting.unit), jnp.sqrt(hazards)])
+        place = coordinates(setting, stages, times, hazards, margin=1e-12)
         phases = phases_from(
-            jnp.where(is_fitted, stages, setting.pinned), times, setting.is_mortal * hazards
+            jnp.where(is_fitted, stages, setting.pinned), times, hazards * setting.is_mortal
         )
-        return phases, coordinates, stage_prior.sum() + time_prior + survival_prior
+        return phases, place, stage_prior.sum() + time_prior + survival_prior
 
     def _log_density(self, position: Array, problem: Problem) -> Array:
-        phases, coordinates, log_prior = self._phases(position, problem)
-        return log_prior + problem.flattening(problem.likelihood.evaluate(phases)[0], coordinates)
+        phases, place, log_prior = self._phases(position, problem)
+        return log_prior + problem.flattening(problem.likelihood.evaluate(phases)[0], place)
 
     def _describe(self, _: PRNGKeyArray, position: Array, problem: Problem) -> dict[str, Array]:
         return {"summaries": summaries(self._phases(position, problem)[0])}
 
 
-def _values(priors: Sequence[dist.Distribution], coordinates: Array) -> tuple[Array, Array]:
+def _values(priors: Sequence[dist.Distribution], position: Array) -> tuple[Array, Array]:
     """The values in the priors' supports, and the log-density of their coordinates."""
-    values, densities = zip(*map(_constrained, priors, coordinates), strict=True)
+    values, densities = zip(*map(_constrained, priors, position), strict=True)
     return jnp.stack(values), sum(densities)

@@ -152,12 +152,13 @@ def of_milestones(
     times = (horizon - step * np.arange(np.ceil(horizon / step - 1e-9)))[::-1]
 
     pilot = max(2000, min(total, 100_000))
-    edges, usual = [], phases.times[:, None]
+    usual = phases.times[:, None]
+    edges: list[np.ndarray] = []
     for spans in _known(_durations(watch.record(rng, phases, pilot))):
         bins = int(np.clip(len(spans) * total / pilot // 4, 1, _BINS))
         # Misfit shows most in the tails, so the outer bins are the smaller.
         levels = (1 - np.cos(np.pi * np.arange(1, bins) / bins)) / 2
-        edges.append(np.unique(np.quantile(spans, levels, method="lower")) if bins > 1 else [])
+        edges.append(np.unique(np.quantile(spans, levels, method="lower")) if bins > 1 else levels)
 
     def summarise(events: np.ndarray) -> Summary:
         durations = _durations(events)

@@ -112,10 +112,9 @@ class Estimation:
         """The change in the likelihood's details along each standard error."""
         return self.model.split(peaks.sensitivity[row].T).details.T
 
-    def whole_stages(self, profiled: Profiled, is_whole: Bool[np.ndarray, " phase"]) -> Points:
-        """The peak at whole numbers of stages that no change of one stage improves."""
-        size, best = self.model.size, profiled.peaks.points
-        problems = self.problems._replace(flattening=profiled.flattening)
+    def whole_stages(self, best: Points, is_whole: Bool[np.ndarray, " phase"]) -> Points:
+        """From the peak over real E, that at whole numbers which no single stage improves."""
+        size, problems = self.model.size, self.problems
         is_rounded = is_whole & (self.errors[:, :size] > 0)
         live = np.flatnonzero(is_rounded.any(axis=1) & np.isfinite(best.height))
         if not live.size:
@@ -153,7 +152,7 @@ class Estimation:
         is_pinned = np.append((setting.pinned > 0).all(), setting.pinned > 0)
         numbers[is_pinned, STAGES, LOW:] = numbers[is_pinned, STAGES, :LOW]
         # A hazard this far below one insect's share is the bound, to the optimiser's tolerance.
-        is_nil = numbers[:, SURVIVAL] < 1e-7 * setting.floor
+        is_nil = numbers[:, SURVIVAL] < 1e-5 * setting.floor
         numbers[:, MORTALITY][is_nil] = numbers[:, SURVIVAL][is_nil] = 0.0
         numbers[:, SURVIVAL] = np.exp(-numbers[:, SURVIVAL])
 

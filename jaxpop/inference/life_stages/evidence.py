@@ -17,6 +17,7 @@ class Evidence(NamedTuple):
         counts: As `GroupFit.counts`; emergence is finishing the last phase.
         finished: How many are known to have finished each phase.
         is_fitted: The phases whose parameters the likelihood depends on.
+        is_seen: The phases whose start and end were both seen, if only in different insects.
         is_mortal: Whether the data tell of mortality.
         lost: How many entered the first phase that nobody finished, if all of them died; else 0.
         horizon: The greatest age seen.
@@ -28,6 +29,7 @@ class Evidence(NamedTuple):
     counts: dict[str, int]
     finished: np.ndarray
     is_fitted: Bool[np.ndarray, " phase"]
+    is_seen: Bool[np.ndarray, " phase"]
     is_mortal: bool
     lost: int
     horizon: float
@@ -65,12 +67,14 @@ def of_milestones(lives: Lives, interval: float, records_deaths: bool) -> Eviden
     times = np.where(finished > 0, np.maximum(mean, interval / 3), horizon)
     stages = times**2 / np.maximum(variance, np.maximum(interval / 3, times / 30) ** 2)
 
+    is_noted = ~np.isnan(lives.ages).all(axis=0)
     stuck = passed == passed.max()
     is_lost = passed.max() < size and (lives.ending[stuck] == Ending.DIED).all()
     return Evidence(
         counts=counts,
         finished=finished,
         is_fitted=finished > 0,
+        is_seen=is_noted & np.append(True, is_noted[:-1]),
         is_mortal=records_deaths or counts["not_emerged"] > 0,
         lost=int(count[stuck].sum()) * bool(is_lost),
         horizon=horizon,
@@ -98,14 +102,15 @@ def of_samples(samples: Samples, is_cohort: bool) -> Evidence:
     pooled = np.zeros((len(ages), beyond.shape[1]))
     pooled[0, 0] = 1
     np.add.at(pooled, place[1:], beyond)
-    is_seen = pooled[:, 0] > 0
-    means = np.trapezoid(1 - pooled[is_seen, 1:] / pooled[is_seen, :1], ages[is_seen], axis=0)
+    has_any = pooled[:, 0] > 0
+    means = np.trapezoid(1 - pooled[has_any, 1:] / pooled[has_any, :1], ages[has_any], axis=0)
     horizon = float(ages[-1]) or 1.0
     times = np.maximum(np.diff(means, prepend=0.0), horizon / (10 * len(means)))
     return Evidence(
         counts=counts | {"not_emerged": 0},
         finished=finished,
         is_fitted=np.append(True, finished[:-1] > 0) & (finished[0] > 0),
+        is_seen=finished > 0,
         is_mortal=is_cohort,
         lost=died * bool(died == size and not finished[0]),
         horizon=horizon,

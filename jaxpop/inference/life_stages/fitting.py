@@ -19,11 +19,13 @@ from jaxpop.inference.life_stages.estimation import Estimation, Profiled
 from jaxpop.inference.life_stages.evidence import Evidence
 from jaxpop.inference.life_stages.lives import draw_lives
 from jaxpop.inference.life_stages.model import (
+    TIME_RANGE,
     Flattening,
+    Likelihood,
     NamedPhases,
     Problem,
     Setting,
-    start_position,
+    coordinates,
 )
 from jaxpop.inference.life_stages.options import MODEL
 from jaxpop.inference.options import Stages
@@ -152,7 +154,7 @@ def _prepare(
 ) -> tuple[Estimation, np.ndarray]:
     """The groups' surfaces, and some starts on each."""
     size, interval, widen = len(sheet.phases), 0.0, None
-    tables: Sequence[Any]
+    tables: Sequence[Likelihood]
     if isinstance(sheet, Milestones):
         interval = sheet.interval
         tables = forward.tabulate([sheet.lives[place] for place in places], interval, order)
@@ -166,7 +168,7 @@ def _prepare(
             return widening(groups[row], phases, slopes)
 
     problems, errors, wanted, starts = [], [], [], []
-    for table, outline in zip(tables, outlines, strict=True):
+    for row, outline in enumerate(outlines):
         is_finished = outline.finished > 0
         setting = Setting(
             pinned=np.where(is_finished, pinned, 1.0),
@@ -174,17 +176,18 @@ def _prepare(
             unit=outline.times,
             floor=np.array(1 / outline.size),
             sharpest=np.array(forward.sharpest(interval, order)),
-            shortest=np.array(_BRIEFEST * interval),
+            shortest=np.maximum(_BRIEFEST * interval, outline.times / TIME_RANGE**0.5),
         )
-        problems.append(Problem(table, setting, Flattening.none(3 * size)))
+        problems.append(Problem(tables[row], setting, Flattening.none(3 * size)))
         unit = 1 / np.sqrt(outline.finished + 1)
-        scales = [0.25 * (setting.pinned == 0), 0.4 * outline.is_fitted, 0.5 * setting.is_mortal]
+        scales = [0.25 * (setting.pinned == 0), 0.025 * outline.is_fitted, 0.5 * setting.is_mortal]
         errors.append((unit * scales).ravel())
-        own = np.repeat(np.append(is_finished.all(), is_finished)[:, None], len(QUANTITIES), 1)
+        own = np.repeat(np.append(is_finished.all(), outline.is_seen)[:, None], len(QUANTITIES), 1)
         own[:, [MORTALITY, SURVIVAL]] &= outline.is_mortal
         wanted.append(own)
         lengths = (outline.stages, outline.stages**0.4)
-        starts.append([start_position(setting, each, outline.hazards) for each in lengths])
+        guess = outline.times, outline.hazards
+        starts.append([coordinates(setting, each, *guess, margin=0.05) for each in lengths])
     model = NamedPhases(size)
     estimation = Estimation(model, stack(problems), np.array(errors), np.array(wanted), widen)
     return estimation, np.array(starts)
@@ -211,7 +214,7 @@ def _estimate(
                 break
     with progress("Finding intervals"):
         profiled = estimation.profile(top.position)
-        best = estimation.whole_stages(profiled, is_whole)
+        best = estimation.whole_stages(profiled.peaks.points, is_whole)
     return _Found(sheet, places, outlines, stages, estimation, profiled, best)
 
 

@@ -46,7 +46,7 @@ class Forward(NamedTuple):
         projections: From their values to their moments; the other pieces share one such matrix.
         pieces: For each distinct hop, its piece in each of the four roles.
         hops: The hops of each record, in order.
-        count: The insects with each record.
+        insects: The insects with each record.
         constant: The part of the log-likelihood that comes from the intervals' width.
     """
 
@@ -60,7 +60,7 @@ class Forward(NamedTuple):
     projections: Float[np.ndarray, "touching node moment"]
     pieces: Int[np.ndarray, "hop 4"]
     hops: Int[np.ndarray, "step record"]
-    count: Float[np.ndarray, " record"]
+    insects: Float[np.ndarray, " record"]
     constant: Float[np.ndarray, ""]
 
     def evaluate(self, phases: Phases) -> tuple[Array, Float[Array, " 1"]]:
@@ -79,8 +79,8 @@ class Forward(NamedTuple):
         whole = self._chances(weighted, order)
         logs = jnp.log(whole) + scale.at[0].set(0.0)[self.hops].sum(axis=0)
         cruder = self._chances(lax.stop_gradient(weighted), max(order - 2, 1))
-        error = self.count @ jnp.abs(jnp.log(cruder / lax.stop_gradient(whole)))
-        return self.count @ logs + self.constant, error[None]
+        error = jnp.abs(jnp.log(cruder / lax.stop_gradient(whole))) @ self.insects
+        return logs @ self.insects + self.constant, error[None]
 
     def _chances(self, moments: Float[Array, "hop 4 moment"], kept: int) -> Float[Array, " record"]:
         """Pass the first `kept` coefficients of each record's message along its hops."""
@@ -97,7 +97,7 @@ class Forward(NamedTuple):
             def hop(message: Array, hops: Array) -> tuple[Array, None]:
                 return (inner[hops] * message[:, None, :]).sum(axis=-1), None
 
-            message = lax.scan(hop, message, self.hops[1:-1])[0]
+            message = lax.scan(hop, message, jnp.asarray(self.hops[1:-1]))[0]
         return jnp.abs((matrices(np.s_[0, :])[self.hops[-1]] * message).sum(axis=-1))
 
     def _single_phase(self, phases: Phases) -> tuple[Array, Array]:
@@ -130,9 +130,9 @@ class Forward(NamedTuple):
 
     def _several_phases(self, phases: Phases) -> tuple[Array, Array]:
         """The same for finishing several phases, where the milestones between were not noted."""
-        shapes = (self.spans * phases.stages)[:, None]
+        shapes = (phases.stages * self.spans)[:, None]
         law = gamma_sum.GammaSum(phases.rates, phases.rates + phases.mortality, shapes)
-        density = gamma_sum.log_density(law, self.nodes[len(self.phase) :])
+        density = gamma_sum.log_density(law, jnp.asarray(self.nodes[len(self.phase) :]))
         scale = lax.stop_gradient(density.max(axis=-1))
         return scale, jnp.exp(density - scale[:, None])
 
@@ -228,7 +228,7 @@ class _Plan:
             projections=projections,
             pieces=table,
             hops=course,
-            count=np.pad(self.count.astype(float), (0, records - len(self.count))),
+            insects=np.pad(self.count.astype(float), (0, records - len(self.count))),
             constant=np.array(self.intervals * np.log(self.interval or 1.0)),
         )
 

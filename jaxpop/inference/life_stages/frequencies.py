@@ -54,7 +54,7 @@ class CohortCounts(NamedTuple):
 
     def evaluate(self, phases: Phases) -> tuple[Array, Array]:
         """The composite log-likelihood, and the log-chance of each entry of `counts`."""
-        within, emergence = occupancy(phases, self.ages)
+        within, emergence = occupancy(phases, jnp.asarray(self.ages))
         developing = log_sum(within)
         emerged = log_between(
             emergence.at(self.before), emergence.at(self.after), -phases.hazards.sum()
@@ -85,7 +85,7 @@ def occupancy(phases: Phases, ages: Array) -> tuple[Float[Array, "age phase"], T
 def _first(phases: Phases, lasts: Sequence[int]) -> Float[Array, "row 1 phase"]:
     """The lengths of the first few phases, with 0 for the rest."""
     is_present = np.arange(phases.stages.size) < np.array(lasts)[:, None]
-    return (is_present * phases.stages)[:, None]
+    return jnp.where(is_present, phases.stages, 0.0)[:, None]
 
 
 def _padded(tails: Tail, rows: tuple[int, int], has_happened: bool) -> Tail:
@@ -141,7 +141,8 @@ def tabulate_cohorts(groups: Sequence[Samples]) -> list[CohortCounts]:
         for own in cohorts_of(group):
             np.add.at(counts, which[own], tally(group.counts[own], group.initial[own[0]]))
         ages = np.unique(pairs)
-        tables.append(CohortCounts(ages, *ages.searchsorted(pairs).T, counts))
+        before, after = ages.searchsorted(pairs).T
+        tables.append(CohortCounts(ages, before, after, counts))
     ages, pairs = np.max([(len(table.ages), len(table.counts)) for table in tables], axis=0)
     return [
         CohortCounts(

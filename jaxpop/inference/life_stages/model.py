@@ -16,6 +16,7 @@ from jaxpop.inference.families import summaries
 from jaxpop.inference.options import MOST_STAGES
 from jaxpop.inference.results import QUANTITIES
 
+TIME_RANGE = 1e8
 _ALWAYS_RESOLVED = 4.0  # stages that a phase may have, however brief it is
 
 
@@ -35,7 +36,7 @@ class Setting(NamedTuple):
         unit: A first guess at each phase's mean time.
         floor: One insect's share of the group; the resolution of hazards near 0.
         sharpest: The least standard deviation of a phase that the likelihood resolves.
-        shortest: Likewise, the least mean time.
+        shortest: The least mean time of each phase; the greatest is `TIME_RANGE` times that.
     """
 
     pinned: Float[np.ndarray, " phase"]
@@ -43,7 +44,7 @@ class Setting(NamedTuple):
     unit: Float[np.ndarray, " phase"]
     floor: Float[np.ndarray, ""]
     sharpest: Float[np.ndarray, ""]
-    shortest: Float[np.ndarray, ""]
+    shortest: Float[np.ndarray, " phase"]
 
     def most_stages(self, times: Any) -> Any:
         """The largest E of phases with these mean times."""
@@ -101,7 +102,7 @@ class NamedPhases:
         """The log-likelihood, flattened if need be, and an `Evaluated` as one vector."""
         setting = problem.setting
         length, time, hazard = position.reshape(3, self.size)
-        times = setting.shortest + setting.unit * jnp.exp(time)
+        times = TIME_RANGE ** (jnp.sin(time) ** 2) * setting.shortest
         stages = setting.most_stages(times) ** (jnp.sin(length) ** 2)
         stages = jnp.where(setting.pinned > 0, setting.pinned, stages)
         phases = phases_from(stages, times, jnp.where(setting.is_mortal, hazard**2, 0.0))
@@ -126,17 +127,19 @@ def log_offsets(setting: Setting) -> Float[np.ndarray, "row 6"]:
     return setting.floor * (is_mortality / times[:, None] + is_hazard)
 
 
-def start_position(
-    setting: Setting, stages: np.ndarray, hazards: np.ndarray
-) -> Float[np.ndarray, " parameter"]:
-    """The coordinates of phases with the guessed mean times, drawn in a little from any bound."""
-    share = np.log(stages) / np.log(setting.most_stages(setting.unit))
-    lengths = np.arcsin(np.sqrt(np.clip(share, 0.05, 0.9)))
-    return np.concatenate([lengths, np.zeros_like(share), np.sqrt(hazards + setting.floor / 4)])
+def coordinates(setting: Setting, stages: Any, times: Any, hazards: Any, margin: float) -> Any:
+    """The position of some phases, kept a `margin` inside the bounds; in NumPy or in JAX."""
+    xp = times.__array_namespace__()
+    shares = [
+        xp.log(stages) / xp.log(setting.most_stages(times)),
+        xp.log(times / setting.shortest) / np.log(TIME_RANGE),
+    ]
+    angles = xp.asin(xp.sqrt(xp.clip(xp.concat(shares), margin, 1 - margin)))
+    return xp.concat([angles, xp.sqrt(hazards + margin * setting.floor)])
 
 
 def folded(position: Any) -> Any:
     """The equivalent coordinates on the near side of every bound, in NumPy or in JAX."""
-    length, time, hazard = position.reshape(3, -1)
-    length = abs((length + np.pi / 2) % np.pi - np.pi / 2)
-    return position.__array_namespace__().concat([length, time, abs(hazard)])
+    size = 2 * position.size // 3
+    angles = (position[:size] + np.pi / 2) % np.pi - np.pi / 2
+    return abs(position.__array_namespace__().concat([angles, position[size:]]))

@@ -9,8 +9,10 @@ import pytest
 from scipy import stats
 
 import jaxpop as jp
+from jaxpop.inference.life_stages.evidence import of_milestones
 from jaxpop.inference.results import Estimate
 from jaxpop.inference.saved import summary_json
+from jaxpop.observations.milestones import Lives
 from jaxpop.report.terminal import fit_text
 from tests.inference.life_stages.reference import (
     assert_recovers,
@@ -57,6 +59,7 @@ def sheets():
         "in step": sheet(60, [12, 3000], [5, 3], [1, 1]),
         "no adult": sheet(60, times=[4, 1], survival=[0.9, 1e-9]),
         "no pupa": sheet(30, survival=[1e-9, 1]),
+        "same day": pd.DataFrame(np.repeat([5, 6, 7, 5], 2).reshape(4, 2), columns=NAMES),
         "one": pd.DataFrame([[7, 10, np.nan]], columns=[*NAMES, "died"]),
     }
 
@@ -121,6 +124,18 @@ def test_phases_that_nobody_finished_are_blank(groups):
     assert pupa.estimates["survival"].value == 0
     assert groups["no pupa"].log_likelihood is None
     assert "None finished 'larva'" in groups["no pupa"].warnings[0]
+
+
+def test_a_phase_never_seen_at_a_check_has_only_an_upper_bound(groups):
+    mean = groups["same day"].phases[1].estimates["mean_time"]
+    assert mean.low is None
+    assert 0.2 < mean.high < 0.8
+
+
+def test_a_milestone_that_was_never_noted_leaves_both_its_phases_unseen():
+    ages = np.array([[2, np.nan, 9, 12], [3, np.nan, 10, np.nan]])
+    lives = Lives(ages, np.zeros(2, int), np.full(2, np.nan), np.ones(2, int))
+    assert of_milestones(lives, 1.0, False).is_seen.tolist() == [True, False, False, True]
 
 
 def test_one_insect_is_flagged_and_nothing_fails(fit, groups):
