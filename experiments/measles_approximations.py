@@ -35,7 +35,7 @@ METHODS = {
 }
 
 
-def _draw(name, population, times, *, seed, step=DAY, paths=1):
+def draw(name, population, times, *, seed, step=DAY, paths=1):
     process, start, params = jp.catalogue.measles(population=population)
     options = {"key": jax.random.key(seed), "replicates": paths, "method": METHODS[name](step)}
     result = jp.simulate(process, start, times, params=params, **options)
