@@ -69,7 +69,7 @@ if __name__ == "__main__":
     print(
         f"{ARGUMENTS:,} complex arguments in float64 on {jax.default_backend()}, at rtol {RTOL:g} "
         f"and atol {ATOL:g}, against a loop of `scipy.integrate.solve_ivp` on equations written "
-        "by hand. RK45 is SciPy's default, and of the same order as ours.\n"
+        "by hand. RK45 is SciPy's default; DOP853 is of the same order as ours.\n"
     )
     print_table(
         ["Model", "jaxpop", "Compiling", "SciPy", "Ratio", "Target", "Error: ours, SciPy's"],
