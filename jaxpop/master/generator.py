@@ -64,8 +64,8 @@ def build_generator(
     """Evaluate every rate on the lattice; events that move equally far are merged."""
     rates = jax.vmap(lambda state: possible_rates(process, state, params, t), out_axes=1)(states)
     broken = exists & ~jnp.all(jnp.isfinite(rates) & (rates >= 0), axis=0)
-    moves = process.incidence.any(axis=1)
-    rates = jnp.where(exists & ~broken & moves[:, None], rates, 0)
+    moves = process.incidence.any(axis=1, keepdims=True)
+    rates = jnp.where(exists & ~broken & moves, rates, 0)
     inside = lattice.contains(states + process.incidence[:, None, :])
     kept = jnp.where(inside, rates, 0)
     # A jump longer than the box never lands inside it, so it need not widen the band.

@@ -27,6 +27,7 @@ def _call(compute: Callable[[], Any]) -> Any:
 
 @_call.def_jvp
 def _call_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+    layout: Any
     leaves, layout = jax.tree.flatten(primals[0])
     directions = layout.flatten_up_to(tangents[0])
     moving = [index for index, direction in enumerate(directions) if direction is not None]

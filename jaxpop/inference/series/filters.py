@@ -30,10 +30,10 @@ _MOST_STEPS, _MOST_TICKS = 5_000, 200_000
 class Track(NamedTuple):
     """One series, or several stacked. Missing counts are NaN; padding repeats the last time."""
 
-    start: Float[Array, "*series species"]
-    origin: Float[Array, "*series"]
-    times: Float[Array, "*series time"]
-    counts: Float[Array, "*series time column"]
+    start: Float[Any, "*series species"]
+    origin: Float[Any, "*series"]
+    times: Float[Any, "*series time"]
+    counts: Float[Any, "*series time column"]
 
 
 class Scores(NamedTuple):

@@ -63,7 +63,7 @@ class SeriesModel:
         """The user's process, fixed parameters and priors."""
         return self.layout.unflatten(eqx.combine(data.arrays, list(self.constants)))
 
-    def values(self, position: Array, numbers: Any = jnp) -> dict[str, Any]:
+    def values(self, position: Array | np.ndarray, numbers: Any = jnp) -> dict[str, Any]:
         """The fitted parameters by name."""
         pairs = zip(self.parameters, position, strict=True)
         return {parameter.name: parameter.value(place, numbers) for parameter, place in pairs}

@@ -97,7 +97,7 @@ def count_moments(
     column: Observed, mean: Array, variance: Array, params: Params
 ) -> tuple[Array, Array]:
     """Mean and variance of the count, for a population with this mean and variance."""
-    share = setting(column, "detection", params)
+    share = jnp.asarray(setting(column, "detection", params))
     expected, spread = share * mean, share**2 * variance
     size = jnp.where(expected < 0, 0, expected)
     if column.noise == "binomial":
