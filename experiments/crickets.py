@@ -57,4 +57,4 @@ study.print_scores(medians, methods)
 with study.panels(given.picture) as (left, right):
     jp.report.plot_thermal_curve(fit, ax=left)
     study.plot_scores(right, temperatures, medians, methods)
-    right.set_xlabel("Temperature left out (°C)")
+    right.set(xlabel="Temperature left out (°C)", ylim=(-35, 35))

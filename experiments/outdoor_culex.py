@@ -1,5 +1,7 @@
 """Outdoor Culex pipiens: degree-days from the weather, and each batch forecast from the others."""
 
+import sys
+
 import numpy as np
 import pandas as pd
 import thermal_studies as study
@@ -50,16 +52,15 @@ scored = batches.cohorts.loc[cells.query("outcome == 0 and count > 0")["cohort"]
 means, medians = np.array([study.seen_ages(batches, [place]) for place in scored.index]).T
 hours = [weather.to_xarray().sel(time=slice(start, None)).to_numpy() for start in scored["start"]]
 warmth = np.array([own[: round(24 * age)].mean() for own, age in zip(hours, means, strict=True)])
-methods = {"jaxpop, batch effects": [], "jaxpop, batches pooled": [], "Line through mean rates": []}
+methods = {"jaxpop": [], "Line through mean rates": []}
 for row, (place, batch, start) in enumerate(scored[["Batch", "start"]].itertuples()):
     size = int(cells.loc[cells["cohort"] == place, "count"].sum())
-    for name, has_effects in zip(methods, (True, False), strict=False):
-        others = batches.with_roles(drop={"Batch": batch})
-        rest = jp.fit(others, weather=weather, vial_effects=has_effects, **MODEL)
-        if not rest.converged:
-            print(f"The fit without batch {batch:g} did not converge ({name}).\n")
-        forecast = jp.predict(rest, weather=weather, start=start, size=size)
-        methods[name].append(study.median_forecast(forecast))
+    rest = jp.fit(batches, drop={"Batch": batch}, weather=weather, vial_effects=True, **MODEL)
+    if not rest.converged:
+        print(f"The fit without batch {batch:g} did not converge.\n")
+    forecast = jp.predict(rest, weather=weather, start=start, size=size)
+    methods["jaxpop"].append(study.median_forecast(forecast))
+    print(f"Batch {batch:g}", medians[row], methods["jaxpop"][-1], file=sys.stderr)
     kept = np.arange(len(scored)) != row
     methods["Line through mean rates"].append(usual_forecast(warmth[kept], means[kept], hours[row]))
 study.print_scores(medians, methods)

@@ -45,20 +45,25 @@ def peak_gigabytes():
     return f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9:.2f}"
 
 
-rng = np.random.default_rng(0)
-fit, weather, rows = simulated_fit(rng), season(rng, SITES[-1]), []
-jp.predict(fit, weather=weather[:128], draws=DRAWS)
-for sites in SITES:
-    wall, cpu = time.perf_counter(), time.process_time()
-    forecast = jp.predict(fit, weather=weather[:sites], draws=DRAWS)
-    wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
-    assert np.isfinite(forecast.outcomes[:, 2, 0]).all()
-    rows.append([f"{sites:,}", f"{wall:.1f}", f"{1e3 * cpu / sites:.2f}", peak_gigabytes()])
+def main():
+    rng = np.random.default_rng(0)
+    fit, weather, rows = simulated_fit(rng), season(rng, SITES[-1]), []
+    jp.predict(fit, weather=weather[:128], draws=DRAWS)
+    for sites in SITES:
+        wall, cpu = time.perf_counter(), time.process_time()
+        forecast = jp.predict(fit, weather=weather[:sites], draws=DRAWS)
+        wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
+        assert np.isfinite(forecast.outcomes[:, 2, 0]).all()
+        rows.append([f"{sites:,}", f"{wall:.1f}", f"{1e3 * cpu / sites:.2f}", peak_gigabytes()])
 
-print("## Forecasts at many sites\n")
-print(
-    f"`jaxpop.predict` on {DAYS} days of simulated hourly weather at each site, with the estimate "
-    f"and {DRAWS} draws; time grows with the draws. Targets: the same time for each site, and "
-    f"under 2 GB for the whole process, of which the weather is {weather.nbytes / 1e9:.2f} GB.\n"
-)
-print_table(["Sites", "Seconds", "CPU ms for each site", "Peak memory, GB"], rows)
+    print("## Forecasts at many sites\n")
+    print(
+        f"`jaxpop.predict` on {DAYS} days of simulated hourly weather at each site, with the estimate "
+        f"and {DRAWS} draws; time grows with the draws. Targets: the same time for each site, and "
+        f"under 2 GB for the whole process, of which the weather is {weather.nbytes / 1e9:.2f} GB.\n"
+    )
+    print_table(["Sites", "Seconds", "CPU ms for each site", "Peak memory, GB"], rows)
+
+
+if __name__ == "__main__":
+    main()

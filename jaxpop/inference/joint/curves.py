@@ -188,7 +188,7 @@ def _custom(function: Callable[..., Any]) -> Curve:
         )
     try:
         jax.eval_shape(lambda t, c: function(t, **c) + t, jnp.ones(3), dict(starts))
-    except TypeError as error:
+    except (TypeError, ValueError) as error:
         raise InputError(
             "The curve's function must work on JAX arrays: use jax.numpy, and jnp.where in place "
             f"of `if`. It raised {type(error).__name__}."

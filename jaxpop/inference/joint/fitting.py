@@ -86,6 +86,8 @@ def fit_jointly(
     if 0 < run.stages.total < 1 or (run.stages.total and options.stages_formula):
         raise InputError("In a joint fit, a fixed --stages is 1 or more and has no formula.")
     experiments = split_experiments(observations, options)
+    if run.stages.total:  # groups that would each have their own E all take this one
+        experiments = [replace(x, effects=x.effects | {"stages": []}) for x in experiments]
     with jax.enable_x64(True):
         curves = [find_curve(choice) for choice in options.curve_choices]
         parts = [_fit(each, curves, run, place) for place, each in enumerate(experiments)]
