@@ -58,9 +58,10 @@ def main():
 
     print("## Forecasts at many sites\n")
     print(
-        f"`jaxpop.predict` on {DAYS} days of simulated hourly weather at each site, with the estimate "
-        f"and {DRAWS} draws; time grows with the draws. Targets: the same time for each site, and "
-        f"under 2 GB for the whole process, of which the weather is {weather.nbytes / 1e9:.2f} GB.\n"
+        f"`jaxpop.predict` on {DAYS} days of simulated hourly weather at each site, with the "
+        f"estimate and {DRAWS} draws; time grows with the draws. Targets: the same time for each "
+        "site, and under 2 GB for the whole process, of which the weather is "
+        f"{weather.nbytes / 1e9:.2f} GB.\n"
     )
     print_table(["Sites", "Seconds", "CPU ms for each site", "Peak memory, GB"], rows)
 

@@ -46,7 +46,8 @@ def test_degree_days_are_recovered_from_changing_temperature():
     for name, truth in {"t_min": 11, "degree_days": 150, "stages": 40, "mortality": 0.015}.items():
         assert holds(fit.parameters[name], truth), name
     assert fit.parameters["t_min"].high - fit.parameters["t_min"].low < 1.5
-    assert min(group.check.p_value for group in fit.groups) > 0.002
+    # Two of the four would be this poor by chance once in 400.
+    assert sum(group.check.p_value < 0.02 for group in fit.groups) < 2
 
 
 def test_each_cohorts_likelihood_and_survival_match_the_closed_form():
