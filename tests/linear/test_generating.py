@@ -136,11 +136,12 @@ def test_projection_onto_populations_under_jit_and_vmap():
     assert_allclose(values[0, 1:], lemma_13, atol=1e-8)
 
 
-def test_a_stiff_problem_fails_aloud_and_the_stiff_solver_solves_it():
+def test_the_stiff_solver_solves_a_stiff_problem_and_reports_a_divergent_one():
     options = {"t": 50.0, "z": np.array([0.5, 0.9])}
-    with pytest.raises(jp.InputError, match="use a stiff solver"):
-        birth_death(1e7, 2e7, t=TIMES + 50)
-    value = birth_death(1e7, 2e7, solver=jp.Solver(stiff=True, max_steps=3000), **options)
+    solver = jp.Solver(stiff=True, max_steps=3000)
+    with pytest.raises(jp.InputError, match="may be infinite at arguments larger than 1"):
+        birth_death(1.0, 1.0, t=50.0, z=np.array([2.0, 2.0]), solver=solver)
+    value = birth_death(1e7, 2e7, solver=solver, **options)
     assert_allclose(value, jp.linear.birth_death_pgf(birth=1e7, death=2e7, size=3, **options), 1e-8)
 
 
