@@ -107,6 +107,9 @@ __all__ = [
 if TYPE_CHECKING:
     from jaxpop import limits, linear, master, report
     from jaxpop.cascade import thermal
+    from jaxpop.cascade.distribution import EmergenceTime
+    from jaxpop.cascade.general import Cascade
+    from jaxpop.cascade.uniform import UniformCascade
     from jaxpop.inference.forecast.result import Forecast
     from jaxpop.inference.joint.comparison import compare_fits
     from jaxpop.inference.results import Fit

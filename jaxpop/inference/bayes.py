@@ -141,7 +141,8 @@ class _Posterior:
         problem, best = take((solution.problems, solution.best), group)
         setting, (logs, phases) = problem.setting, self.family.split(best.quantities)
         stages, _, _, times, _, hazards = np.maximum(np.exp(logs) - log_offsets(setting.floor), 0).T
-        lengths = self._lengths(problem, phases.stages, solution.margin[group] > _DECISIVE)
+        is_decided = solution.margin[group] > _DECISIVE
+        lengths = self._lengths(problem, np.asarray(phases.stages), is_decided)
 
         unit = np.sqrt(setting.floor)
         survival = (np.exp(-hazards[0]) + setting.floor) / (1 + 2 * setting.floor)

@@ -64,8 +64,8 @@ def direct_cohorts(
     """Cohorts as from `sample_cohorts`, padded to `width` checks to share a compilation."""
     checks = shares.emerged.shape[-1]
     padding = [(0, 0)] * (shares.emerged.ndim - 1) + [(0, width - checks)]
-    padded = [np.pad(part, padding) for part in shares]
-    drawn = draw_cohorts(key, size, np.zeros(width), *padded, replicates=replicates)
+    emerged, died = (np.pad(part, padding) for part in shares)
+    drawn = draw_cohorts(key, size, np.zeros(width), emerged, died, replicates)
     return Shares(np.asarray(drawn.emerged)[:, :checks], np.asarray(drawn.died)[:, :checks])
 
 
@@ -78,7 +78,7 @@ def process_cohorts(
 
     if not np.all(draws.stages == draws.stages.round()):
         raise InputError("A check by simulated events needs whole stages; use stages='auto'.")
-    lengths = draws.stages.astype(int)
+    lengths = np.asarray(draws.stages, int)
     totals = lengths.sum(axis=-1)
     if totals.max() > _MOST_SIMULATED_STAGES:
         raise InputError(
@@ -111,7 +111,7 @@ def process_cohorts(
             f"{np.sum(~paths.ok)} simulated cohorts did not finish with {method}; use "
             "another method, or leave check_method out."
         )
-    events = np.diff(paths.event_counts, axis=1, prepend=0)
+    events = np.diff(np.asarray(paths.event_counts), axis=1, prepend=0)
     return Shares(events[..., -1], events[..., ::2].sum(axis=-1))
 
 

@@ -96,7 +96,7 @@ class Runs(Family):
 
     def phases(self, position: Array, setting: Setting) -> Phases:
         length, time, hazard = position.reshape(3, self.size)
-        stages = setting.fewest * (MOST_STAGES / setting.fewest) ** ((1 + jnp.sin(length)) / 2)
+        stages = jnp.power(MOST_STAGES / setting.fewest, (1 + jnp.sin(length)) / 2) * setting.fewest
         is_fitted = setting.pinned == 0
         extra = jnp.where(is_fitted, stages - setting.fewest + 1e-3, 0.0)
         spare = setting.total - jnp.where(is_fitted, 1.0, setting.pinned).sum()

@@ -144,7 +144,7 @@ def _estimate(
         sampled = sampler.sample(solution, scales[won], rank) if sampler else None
         cascades = solution.family.split(solution.best.quantities)[1]
         shifts = solution.family.split(solution.peaks.sensitivity.swapaxes(1, 2))[1]
-        for row, index in enumerate(won):
+        for row, index in enumerate(won.tolist()):
             ranking = [_candidate(other, index) for other in solutions if other is not everyone]
             ranking.sort(key=lambda each: np.inf if each.aic is None else each.aic)
             results[index] = Estimated(

@@ -95,9 +95,8 @@ def stage_curves(solution: Solution, found: Intervals, stages: Stages) -> list[S
     high = np.where(np.isnan(high), np.maximum(30 * low, fitted), high)
     margin = np.minimum((high / low) ** 0.25, 2.0)
     ends = low / margin - stages.is_whole, high * margin + stages.is_whole
-    grid = np.geomspace(
-        *(np.clip(end, fewest, MOST_STAGES) for end in ends), _CURVE_POINTS, axis=-1
-    )
+    first, last = np.clip(ends, fewest, MOST_STAGES)
+    grid = np.geomspace(first, last, _CURVE_POINTS, axis=-1)
     grid = grid.round() if stages.is_whole else grid
 
     owner = np.repeat(np.arange(len(grid)), _CURVE_POINTS)
@@ -129,9 +128,9 @@ def _ends(solution: Solution) -> tuple[Ends, np.ndarray]:
         is_fitted = setting.pinned == 0
         is_decided = (setting.total > 0) & (is_fitted.sum(axis=-1) == 1)
         wanted[:, 1:, STAGES] = is_fitted & ~is_decided[:, None]
-    for quantity in (MORTALITY, SURVIVAL):
-        wanted[:, :, quantity] &= setting.is_mortal[:, None]
-        wanted[:, 1:, quantity] &= setting.places_deaths[:, None]
+    for of_deaths in (MORTALITY, SURVIVAL):
+        wanted[:, :, of_deaths] &= setting.is_mortal[:, None]
+        wanted[:, 1:, of_deaths] &= setting.places_deaths[:, None]
 
     owner, quantity = np.indices((shape[0], shape[1] * shape[2])).reshape(2, -1)
     chosen = np.flatnonzero(wanted)

@@ -91,7 +91,7 @@ def log_likelihood(
         terms.append((jnp.asarray(table.emerged_at), exact.log_emergence_density))
         terms.append((jnp.asarray(table.died_at), exact.log_death_density))
     counts, logs = map(jnp.concatenate, zip(*(term for term in terms if term[0].size), strict=True))
-    return table.constant + jnp.sum(counts * jnp.where(counts == 0, 0.0, logs))
+    return jnp.sum(counts * jnp.where(counts == 0, 0.0, logs)) + table.constant
 
 
 def _table(group: Group) -> Table:

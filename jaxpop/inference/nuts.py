@@ -169,7 +169,9 @@ def _chain_runner(
         trace = lax.scan(keep_one, state, length=sampling.warmup + sampling.draws)[1]
         kept = {name: values[sampling.warmup :] for name, values in trace.items()}
         keys = jax.random.split(describe_key, sampling.draws)
-        values = lax.map(lambda draw: describe(*draw, target.data), (keys, kept.pop("position")))
+        values = lax.map(
+            lambda draw: describe(draw[0], draw[1], target.data), (keys, kept.pop("position"))
+        )
         return {f"values.{name}": value for name, value in values.items()} | {
             f"statistics.{name}": value for name, value in kept.items()
         }

@@ -236,7 +236,7 @@ class Fit:
 
 
 def _row(group: GroupFit) -> dict[str, Any]:
-    numbers = {}
+    numbers: dict[str, float | None] = {}
     estimates = dict(group.estimates)
     for phase in group.phases if group.life_stages else []:
         estimates |= {f"{phase.name}.{name}": each for name, each in phase.estimates.items()}

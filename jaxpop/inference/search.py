@@ -53,7 +53,7 @@ class Solution:
     @cached_property
     def stages(self) -> Float[np.ndarray, " group"]:
         """E at `best`."""
-        return self.family.split(self.best.quantities)[1].stages.sum(axis=-1)
+        return np.asarray(self.family.split(self.best.quantities)[1].stages).sum(axis=-1)
 
     @cached_property
     def aic(self) -> Float[np.ndarray, " group"]:
@@ -96,7 +96,7 @@ class Search:
 
     @cached_property
     def _slow_stage(self) -> Solution:
-        starts = []
+        starts: list[tuple[np.ndarray, ...]] = []
         for stages, times, hazards in _carvings(*self._parts(self._uniform), phase=0):
             starts.append((np.array([1.0, 0]) + 0 * stages, stages, times, hazards))
             if any(group.places_deaths for group in self.groups):
@@ -107,7 +107,9 @@ class Search:
         if count == 1:
             return replace(self._uniform, model="phases:1")
         parent = self._parts(self._phases(count - 1))
-        guesses = [self._parts(self._slow_stage)] if count == 2 else []
+        guesses: list[tuple[np.ndarray, ...]] = []
+        if count == 2:
+            guesses.append(self._parts(self._slow_stage))
         for phase in range(count - 1):
             guesses += _splittings(*parent, phase)
             for carved in _carvings(*parent, phase)[1:3]:
@@ -117,10 +119,10 @@ class Search:
 
     def _best_of(self, model: str, starts: Sequence[tuple[np.ndarray, ...]]) -> Solution:
         """Climb from starts of (pinned lengths, lengths, times, hazards) and keep the highest."""
-        pinned, *guess = map(np.concatenate, zip(*starts, strict=True))
+        pinned, stages, times, hazards = map(np.concatenate, zip(*starts, strict=True))
         family, owner = Runs(pinned.shape[1]), np.tile(self.everyone, len(starts))
         problems = self._problems(owner, pinned, np.full(len(owner), self.stages.total))
-        position = family.position(*guess, problems.setting)
+        position = family.position(stages, times, hazards, problems.setting)
         if len(starts) > 1:
             # Without dated deaths the order is unknown, and a single stage is put first.
             is_mirror = (pinned[:, -1] == 1) & ~problems.setting.places_deaths
@@ -149,7 +151,7 @@ class Search:
             if fresh := rungs - set(tried):
                 points = self._free_rungs(family, *map(np.array, zip(*sorted(fresh), strict=True)))
                 tried |= {key: take(points, row) for row, key in enumerate(sorted(fresh))}
-            ladder = np.array([_finer(tried, group) for group in self.everyone])
+            ladder = np.array([_finer(tried, group) for group in range(len(self.groups))])
 
         total = ladder[:, 2]
         problems = self._problems(self.everyone, np.zeros((len(total), 1)), total)
@@ -277,7 +279,7 @@ def _carvings(
     """Starts in which a single stage is carved off the front of a phase."""
     length, time, hazard = stages[:, phase], times[:, phase], hazards[:, phase]
     spread = np.minimum(time / np.sqrt(length), 0.6 * time)
-    guesses = []
+    guesses: list[tuple[np.ndarray, ...]] = []
     # The single stage's mean over the phase's spread, and its share of the hazard.
     for scale, risk in ((0.2, 0.5), (0.6, 0.1), (0.9, 0.8), (1.4, 0.3)):
         lengths = np.insert(stages, phase, 1.0, axis=1)
@@ -292,7 +294,7 @@ def _splittings(
     stages: np.ndarray, times: np.ndarray, hazards: np.ndarray, phase: int
 ) -> list[tuple[np.ndarray, ...]]:
     """Starts in which a phase is cut in two, with unequal paces and risks."""
-    guesses = []
+    guesses: list[tuple[np.ndarray, ...]] = []
     for length, time, risk in (
         (0.1, 0.3, 0.05),
         (0.5, 0.35, 0.8),

@@ -151,7 +151,7 @@ def _climb(
     def objective(step: Array) -> tuple[Array, tuple[Array, Array]]:
         height, quantities = model.evaluate(start + basis @ step, data)
         stretch = jnp.where(pull.stiffness > 0, quantities[pull.quantity] - pull.target, 0.0)
-        return pull.stiffness * stretch**2 / 2 - height, (height, quantities)
+        return stretch**2 * pull.stiffness / 2 - height, (height, quantities)
 
     found = minimise(
         objective,
@@ -160,4 +160,6 @@ def _climb(
         max_evaluations=max_evaluations,
         memory=min(2 * start.size, 12),
     )
-    return Points(start + basis @ found.position, *found.aux, -found.gradient, found.converged)
+    return Points._make(
+        (start + basis @ found.position, *found.aux, -found.gradient, found.converged)
+    )

@@ -27,7 +27,7 @@ def log_gamma_density(shape: Real, rate: Real, t: Real) -> Float[Array, "..."]:
     """Log-density of Gamma(shape, rate) at any t, 0 and inf included."""
     inside = ~((jnp.asarray(t) <= 0) | jnp.isposinf(t))
     time = jnp.where(inside, t, 1.0)
-    at_zero = jnp.where(shape == 1, jnp.log(rate), jnp.where(shape < 1, jnp.inf, -jnp.inf))
+    at_zero = jnp.where(shape == 1, jnp.log(rate), jnp.where(jnp.less(shape, 1), jnp.inf, -jnp.inf))
     outside = jnp.where(t == 0, at_zero, -jnp.inf)
     return jnp.where(inside, _log_density_of_log(shape, rate * time) - jnp.log(time), outside)
 
@@ -71,9 +71,9 @@ def log_gamma_interval(
 def gamma_tail(shape: Real, rate: Real, t: Real) -> Tail:
     """The side of Gamma(shape, rate) that lies away from its mode, at any t from 0 to inf."""
     inside = ~((jnp.asarray(t) <= 0) | jnp.isposinf(t))
-    is_upper = t > _mode(shape, rate)
+    shape, rate = jnp.asarray(shape), jnp.asarray(rate)
+    is_upper = _mode(shape, rate) < t
     x = rate * jnp.where(inside, t, 1 / lax.stop_gradient(rate))
-    shape = jnp.asarray(shape)
     is_upward = inside & is_upper
     integral = _panel(shape, x, jnp.full_like(x, jnp.inf), is_upward, lambda _: 1.0)
     value = _log_density_of_log(shape, x) + jnp.log(integral)
@@ -117,7 +117,7 @@ def _panel(
 def _log_density_of_log(shape: Real, x: Real) -> Float[Array, "..."]:
     """log(x^shape e^-x / Γ(shape)), in a form whose terms do not cancel at a large shape."""
     ratio = x / shape
-    return shape * (jnp.log(ratio) - (ratio - 1)) + _log_peak(shape)
+    return (jnp.log(ratio) - (ratio - 1)) * shape + _log_peak(shape)
 
 
 def _log_peak(shape: Real) -> Float[Array, "..."]:
