@@ -43,7 +43,8 @@ def _walk(traced: ClosedJaxpr, arguments: Sequence[Any]) -> list[Any]:
 
     def read(variable: Any) -> Any:
         if isinstance(variable, Literal):
-            return jnp.asarray(variable.val, variable.aval.dtype)
+            kind: Any = variable.aval
+            return jnp.asarray(variable.val, kind.dtype)
         return known[variable]
 
     for equation in jaxpr.eqns:
@@ -83,7 +84,7 @@ def _apply(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
         return [_unless(jnp.any(low != high), _widen(exact(low)), 0, low.size - 1)]
     if name == "convert_element_type" and params["new_dtype"] == np.bool_:
         return [_not(None, _equal(None, ranges[0], _widen(0)))]
-    if name in ("and", "or", "not") and equation.outvars[0].aval.dtype != np.bool_:
+    if name in ("and", "or", "not") and ranges[0].low.dtype != np.bool_:
         raise CannotEnclose(name)
     if name in ("dynamic_slice", "gather") and any(varies[1:]):
         return [_lookup(exact, *ranges)]

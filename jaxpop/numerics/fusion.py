@@ -36,8 +36,8 @@ def any_of(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
     return jnp.any(apart(lambda: jnp.any(flags.reshape(-1, 32), axis=0)))
 
 
-def fold(operation: jnp.ufunc, rows: Array) -> Array:
-    """Reduce over the first axis. A short one is written out, which XLA fuses and vectorises."""
+def fold(operation: Any, rows: Array) -> Array:
+    """Reduce the first axis by a ufunc. A short one is written out, for XLA to vectorise."""
     if len(rows) > _ROWS_TO_WRITE_OUT:
         return operation.reduce(rows, axis=0)
     return reduce(operation, list(rows))

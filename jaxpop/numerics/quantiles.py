@@ -5,7 +5,6 @@ in float32.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -141,7 +140,8 @@ def _search(
     # Rounding may leave a sliver that no term fills. Falling terms below it end the search.
     sliver = tail * jnp.finfo(tail.dtype).eps
 
-    def turn(k: Any, term: Reals, excess: Reals, count: Reals, terms: int) -> tuple[Any, ...]:
+    def turn(state: tuple, terms: int = _TERMS_PER_TURN) -> tuple:
+        k, term, excess, count = state
         reciprocals = 1 / (k + jnp.arange(1, terms + 1, dtype=tail.dtype))
         passed = jnp.zeros_like(count)
         for ahead in range(terms):
@@ -153,5 +153,5 @@ def _search(
         return k + terms, term, excess, count + passed
 
     excess = jnp.where(is_open, beyond - tail, -1)
-    start = turn(jnp.zeros((), tail.dtype), first, excess, jnp.zeros_like(tail), _FIRST_TERMS)
-    return lax.while_loop(lambda s: any_of(s[2] > 0), lambda s: turn(*s, _TERMS_PER_TURN), start)[3]
+    start = turn((jnp.zeros((), tail.dtype), first, excess, jnp.zeros_like(tail)), _FIRST_TERMS)
+    return lax.while_loop(lambda s: any_of(s[2] > 0), turn, start)[3]

@@ -7,7 +7,7 @@ that no two streams overlap. Without x64 it is two rounds of the MurmurHash3 fin
 """
 
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Integer, PRNGKeyArray, UInt
 
-_GOLDEN = {4: np.uint32(0x9E3779B9), 8: np.uint64(0x9E3779B97F4A7C15)}
+_GOLDEN: dict[int, Any] = {4: np.uint32(0x9E3779B9), 8: np.uint64(0x9E3779B97F4A7C15)}
 
 
 class Streams(NamedTuple):

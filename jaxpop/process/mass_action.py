@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from math import factorial, prod
 from numbers import Real
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -22,7 +23,7 @@ class _MassAction(eqx.Module):
     constant: Float[ArrayLike, ""] | None
 
     def __call__(self, x: Mapping[str, Array], p: Params, t: Array) -> ArrayLike:
-        rate = self.constant if self.parameter is None else p[self.parameter]
+        rate: Any = self.constant if self.parameter is None else p[self.parameter]
         if (orderings := prod(factorial(number) for _, number in self.reactants)) > 1:
             rate = rate / float(orderings)
         for species, number in self.reactants:

@@ -44,7 +44,7 @@ def sample_chunk(
     # Sharding is this function's own affair, whatever kind of axes the caller's mesh has.
     mesh = Mesh(mesh.devices, axes)
 
-    def on_device(arrays: Job, varying: Varying, first: Array, count: Array) -> Chunk:
+    def on_device(arrays: Job, varying: Varying, first: Any, count: Any) -> Chunk:
         offset = lax.axis_index(axes) * share
         own = jnp.clip(count - offset, 0, share)
         return _sample(eqx.combine(arrays, rest), varying, first + offset, own, share)

@@ -86,10 +86,10 @@ class FixedStep(Method):
         # A gap that is a whole number of steps but for rounding takes that number.
         slack = jnp.minimum(4 * jnp.finfo(ends.dtype).eps * ends / self.step + 1e-6, 0.5)
         needed = jnp.maximum(jnp.ceil((ends - begins) / self.step - slack), ends > begins)
-        is_usable = (self.step > 0) & (needed.sum() < _MOST_STEPS)
+        is_usable = jnp.greater(self.step, 0) & (needed.sum() < _MOST_STEPS)
         steps = jnp.where(is_usable, needed, 0).astype(np.int32)
 
-        def cross(carry: tuple[State, Array, Array], gap: tuple[Array, ...]) -> tuple[tuple, Array]:
+        def cross(carry: tuple, gap: tuple) -> tuple[tuple, Array]:
             (state, status, taken), (begin, end, steps) = carry, gap
             length = (end - begin) / steps
 

@@ -143,6 +143,7 @@ def _with_arrays(tree: Any) -> Any:
 
 
 def _starting_count(name: str, value: Any) -> Any:
+    count: Any
     if not is_concrete(value):
         count = jnp.asarray(value, float)
     elif (count := np.asarray(value)).dtype.kind not in "biuf":

@@ -187,7 +187,7 @@ def self_consistent_means(
 
         return means, change, apart(judge)
 
-    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def attempt(carry: tuple) -> tuple:
         tries, means, x, left, length = carry
         length = jnp.minimum(length, left)
         more, change, verdict = midpoint(x, t + (step - left), length, tries == 0)
@@ -237,7 +237,7 @@ def truncate(
         firsts = jnp.where((after < 0) & (after > -jnp.inf), species, len(species))
         return after, apart(fold, jnp.minimum, firsts)
 
-    def cancel(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def cancel(carry: tuple) -> tuple:
         position, counts, after, first = carry
         is_short, first = first < len(species), jnp.minimum(first, len(species) - 1)
         which, takes = jnp.asarray(takers)[:, first], jnp.asarray(amounts, float)[:, first]

@@ -138,7 +138,9 @@ class _Run:
         return self._paths(np.asarray(self.job.times), records, status), tally
 
     def summarise(self, show_progress: bool) -> tuple[PathSummary, np.ndarray]:
-        parts = self._chunks(lambda _, *chunk: Moments.of(*chunk, np), show_progress)
+        parts = self._chunks(
+            lambda _, records, status: Moments.of(records, status, np), show_progress
+        )
         moments = next(parts)
         for part in parts:
             moments = moments.merge(part, np)

@@ -63,7 +63,7 @@ class Thinning:
 
         def sampled(params: Params, x: list[Array], begin: Array, end: Array) -> Array:
             totals = [sum(batch.path_rates(params, x, t)) for t in (begin, (begin + end) / 2, end)]
-            return _HEADROOM * reduce(jnp.maximum, totals)
+            return _HEADROOM * jnp.asarray(reduce(jnp.maximum, totals))
 
         try:
             enclosed(batch.first_params(), list(batch.start[:, 0]), span, 2 * span)

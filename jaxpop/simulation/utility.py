@@ -117,9 +117,9 @@ def turnover(
 
 @eqx.filter_jit
 def _rates_and_slopes(
-    process: Process, states: Float[Array, "state species"], params: Params, times: Array
+    process: Process, states: Float[ArrayLike, "state species"], params: Params, times: ArrayLike
 ) -> tuple[Float[Array, "state event"], Float[Array, "state event species"]]:
     def at(state: Array, t: Array) -> tuple[Array, Array]:
         return process.rates(state, params, t), jax.jacfwd(process.rates)(state, params, t)
 
-    return jax.vmap(at)(jnp.asarray(states, float), times)
+    return jax.vmap(at)(jnp.asarray(states, float), jnp.asarray(times))
