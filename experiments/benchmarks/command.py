@@ -95,10 +95,10 @@ def many_insects(scratch):
         "import JAX, `read_observations` of 1e6": (measure([*read, many], cache), ""),
         "import JAX, `pandas.read_csv` of 1e6": (measure(["-c", plain], cache), ""),
         "`fit` of 1e6, first run": (measure([*fit, many], cache), ""),
-        "`fit` of 1e6, second run": (measure([*fit, many], cache), ""),
+        "`fit` of 1e6, second run": (measure([*fit, many], cache, 2), ""),
     }
     measure([*fit, few], cache)
-    runs["`fit` of 1e3, second run"] = (measure([*fit, few], cache), "")
+    runs["`fit` of 1e3, second run"] = (measure([*fit, few], cache, 2), "")
     runs["import JAX, `read_observations` of 1e3"] = (measure([*read, few], cache), "")
     show(runs, "reading")
     fitting, reading = (

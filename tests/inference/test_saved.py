@@ -112,6 +112,13 @@ def test_fits_kept_from_earlier_releases_open(folder):
     assert mean_time in report_html(fit)
 
 
+def test_a_kept_joint_fit_still_forecasts_its_own_estimates():
+    fit = jp.load_fit(KEPT[0].with_name("format1-joint"))
+    group = next(each for each in fit.groups if each.group == {"temperature": 25, "food": "low"})
+    forecast = jp.predict(fit, temperature=25, treatment={"food": "low"}, draws=20).to_frame()
+    assert forecast["survival"].item() == pytest.approx(group.estimates["survival"].value, rel=1e-3)
+
+
 def test_a_fit_of_each_kind_is_kept():
     fits = [jp.load_fit(folder) for folder in KEPT]
     kinds = {(fit.method, bool(fit.joint), bool(fit.groups[0].life_stages)) for fit in fits}
