@@ -152,7 +152,7 @@ def plot_contrasts(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
     ends = np.where(np.isnan(numbers[:, 1:]), limits, numbers[:, 1:])
     styles = [":" if is_open else "-" for is_open in np.isnan(numbers[:, 1:]).any(axis=-1)]
     ax.axvline(1, color=GREY, linewidth=0.8)
-    ax.hlines(rows, *ends.T, color=BLUE, linewidth=1.2, linestyles=styles)  # type: ignore[arg-type]
+    ax.hlines(rows, ends[:, 0], ends[:, 1], color=BLUE, linewidth=1.2, linestyles=styles)  # type: ignore[arg-type]
     ax.plot(numbers[:, 0], rows, "o", color=BLUE, markersize=4)
     ax.set_yticks(rows, [literal(name if len(name) <= 44 else f"{name[:43]}…") for name in names])
     ax.set(ylim=(len(names) - 0.4, -0.6), xlabel="Ratio")

@@ -124,7 +124,7 @@ def forecast_json(forecast: Forecast) -> str:
         shares = forecast.emerged[place].round(6).T.tolist()
         case["emerged"] = {x: list(map(_plain, own)) for x, own in zip(BOUNDS, shares, strict=True)}
         cases.append(case)
-    document = {"format": FORMAT, "size": forecast.size, "unit": forecast.unit}
+    document: dict[str, Any] = {"format": FORMAT, "size": forecast.size, "unit": forecast.unit}
     document |= {"ages": forecast.ages.tolist(), "cases": cases, "warnings": forecast.warnings}
     return json.dumps(document, allow_nan=False)
 
