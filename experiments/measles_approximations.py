@@ -80,6 +80,6 @@ for row, population in enumerate((1e5, 1e6)):
         plot_laws("measles_laws.png", {name: samples[name] for name in list(METHODS)[:5]})
     for name, sample in samples.items():
         tests = [stats.ks_2samp(sample[:, j], samples["Exact"][:, j]) for j in (1, 0)]
-        cells = " | ".join(f"{test.statistic:.4f} | {test.pvalue:.2g}" for test in tests)
-        cells = " | | | " if name == "Exact" else cells
-        print(f"| {population:,.0f} | {name} | {cells} | {np.mean(sample[:, 1] == 0):.2%} |")
+        cells = "".join(f" {test.statistic:.4f} | {test.pvalue:.2g} |" for test in tests)
+        cells = " |" * 4 if name == "Exact" else cells
+        print(f"| {population:,.0f} | {name} |{cells} {np.mean(sample[:, 1] == 0):.2%} |")

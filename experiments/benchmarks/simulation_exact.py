@@ -110,8 +110,8 @@ def break_even(network, rebop_speed, ladder):
 
 CASES = [  # paths for jaxpop, rebop, GillesPy2 and crn-jax; batches to try; target
     ("measles", networks.measles(), (4096, 600, 100, 128), (16, 32, 64), "2.5× (goal 5×)"),
-    ("Vilar oscillator", networks.vilar(), (528, 40, 10, 32), (8, 16, 32), "1.5×"),
-    ("50-stage cascade", networks.cascade(), (1024, 100, 30, 32), (16, 32, 64), "1.5×"),
+    ("Vilar oscillator", networks.vilar(), (528, 40, 10, 32), (4, 8, 16), "1.5×"),
+    ("50-stage cascade", networks.cascade(), (1024, 100, 30, 32), (8, 16, 32), "1.5×"),
 ]
 
 
@@ -138,7 +138,8 @@ def main():
     print(
         f"Through `simulate` in float64 on {jax.devices()[0].device_kind} (JAX {jax.__version__}), "
         "11 output times, one pinned core, in CPU time. rebop is `.gillespie.run` with the quicker "
-        "of its dense and sparse layouts. The last column checks that all simulate one process.\n"
+        "of its dense and sparse layouts. The slower simulators get fewer paths, which may "
+        "understate crn-jax. The last column checks that all simulate one process.\n"
     )
     header = ["Model", "Simulator", "Paths", "Paths/s", "Over rebop", "Target", "Compile (s)"]
     print_table([*header, "Last species at the end"], rows)
