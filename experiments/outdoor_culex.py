@@ -41,10 +41,11 @@ def usual_forecast(mean_temperatures, mean_ages, hours):
     return [np.append(ages[progress + x * ages >= 1], np.inf)[0] for x in (0, reach, -reach)]
 
 
-given = study.arguments(__doc__)
+given = study.arguments(__doc__, "--batch-effects")
 folder = given.data / "culex-pipiens-semifield"
 weather, batches = jp.read_weather(folder / "pet2017_temp_hourly.csv"), read_batches(folder)
-fit = jp.fit(batches, weather=weather, vial_effects=True, **MODEL)
+model = MODEL | {"weather": weather, "vial_effects": given.batch_effects}
+fit = jp.fit(batches, **model)
 study.print_listings(fit, "Shared")
 
 cells = batches.cells
@@ -55,7 +56,7 @@ warmth = np.array([own[: round(24 * age)].mean() for own, age in zip(hours, mean
 methods = {"jaxpop": [], "Line through mean rates": []}
 for row, (place, batch, start) in enumerate(scored[["Batch", "start"]].itertuples()):
     size = int(cells.loc[cells["cohort"] == place, "count"].sum())
-    rest = jp.fit(batches, drop={"Batch": batch}, weather=weather, vial_effects=True, **MODEL)
+    rest = jp.fit(batches, drop={"Batch": batch}, **model)
     if not rest.converged:
         print(f"The fit without batch {batch:g} did not converge.\n")
     forecast = jp.predict(rest, weather=weather, start=start, size=size)

@@ -13,12 +13,14 @@ from jaxpop.report.canvas import house_style
 from jaxpop.report.joint import joint_listings
 
 
-def arguments(description):
+def arguments(description, *switches):
     """The data folder, and where to save the picture. The studies print the warnings they want."""
     warnings.simplefilter("ignore", jp.JaxpopWarning)
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("data", type=Path, help="the folder that holds each data set's folder")
     parser.add_argument("--picture", type=Path, help="a PNG file to write")
+    for switch in switches:
+        parser.add_argument(switch, action="store_true")
     return parser.parse_args()
 
 
@@ -84,7 +86,7 @@ def print_scores(seen, methods):
 def plot_scores(ax, labels, seen, methods):
     """Each forecast and its interval, less the median that was seen."""
     for shift, (name, forecasts) in enumerate(methods.items()):
-        value, low, high = np.nan_to_num(np.array(forecasts, float), nan=1e3).T - seen
+        value, low, high = np.nan_to_num(np.array(forecasts, float), nan=1e3, posinf=1e3).T - seen
         places = np.arange(len(seen)) + 0.22 * (shift - (len(methods) - 1) / 2)
         ax.errorbar(places, value, [value - low, high - value], fmt="o", ms=3, lw=1, label=name)
     ax.axhline(0, color="grey", linewidth=0.8)

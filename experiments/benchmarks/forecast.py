@@ -10,7 +10,7 @@ from timing import print_table
 
 import jaxpop as jp
 
-DAYS, DRAWS, SITES = 183, 20, (625, 2_500, 10_000)
+DAYS, DRAWS, SITES = 183, 20, (256, 1_024, 10_000)
 
 
 def simulated_fit(rng):
