@@ -13,7 +13,7 @@ from jaxpop.inference import checks, courses, wording
 from jaxpop.inference.batches import take
 from jaxpop.inference.families import Family, Free, natural
 from jaxpop.inference.groups import Group
-from jaxpop.inference.intervals import LOW, RATE, STAGES
+from jaxpop.inference.intervals import LOW, RATE, STAGES, lift_cap
 from jaxpop.inference.results import (
     QUANTITIES,
     Candidate,
@@ -116,6 +116,7 @@ def assemble(found: Estimated, checking: Checking, place: int) -> GroupFit:
     group, scale = found.group, found.group.time_scale
     is_usable = bool(np.isfinite(found.log_likelihood))
     numbers = found.numbers[np.append(0, 1 + found.order)]
+    lift_cap(numbers[0], group)
     curve = found.stage_curve
     if found.draws is not None:
         numbers, curve = _posterior_numbers(found, numbers), _posterior_curve(found)

@@ -1,6 +1,5 @@
 """One compiled function over any number of problems, on every core."""
 
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -13,6 +12,7 @@ from jax import lax
 from jaxtyping import Int, PyTree
 
 from jaxpop.numerics.compiling import quick_compilation
+from jaxpop.support.cores import usable_cores
 
 _BLOCK = 32
 _BLOCK_BYTES = 2**23  # large problems go in smaller blocks
@@ -55,7 +55,7 @@ def run_each(
     """
     size = sum(leaf[0].nbytes for leaf in jax.tree.leaves((shared, own)))
     block = _BLOCK if size * _BLOCK < _BLOCK_BYTES else 1
-    workers = os.cpu_count() or 1
+    workers = usable_cores()
     used = block if is_light else min(block, -(-len(which) // (2 * workers)))
 
     def run(first: int) -> PyTree:

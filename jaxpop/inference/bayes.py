@@ -7,27 +7,30 @@ same mass, so the posterior of the whole numbers is exact; each draw then picks 
 """
 
 import itertools
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, PRNGKeyArray
-from numpyro.distributions.transforms import biject_to
 
 from jaxpop.cascade.phases import Phases, phases_from
 from jaxpop.inference.batches import take
 from jaxpop.inference.families import Free, Problem, Runs, log_offsets, summaries
 from jaxpop.inference.nuts import Draws, Sampling, Target, sample
 from jaxpop.inference.options import MOST_STAGES, Stages
+from jaxpop.inference.priors import (
+    Priors,
+    bounds,
+    complete_priors,
+    constrained,
+    describe_prior,
+    unconstrained,
+)
 from jaxpop.inference.search import Solution
 from jaxpop.support.errors import InputError
-
-Priors = Mapping[str, dist.Distribution]
 
 _KERNEL_REACH = 1.5
 _KERNEL_FLOOR = 0.01  # keeps the log of the kernel from having walls at its edges
@@ -49,28 +52,6 @@ class Data(NamedTuple):
     problem: Problem
     lengths: Lengths
     time_unit: Float[np.ndarray, ""]  # the group's own unit, in the unit of the mean time's prior
-
-
-def complete_priors(priors: Priors | None) -> dict[str, dist.Distribution]:
-    """The user's priors over the defaults; the default mean time is in each group's own unit."""
-    complete = {
-        "stages": dist.LogNormal(3.0, 2.0),
-        "mean_time": dist.LogNormal(0.0, 1.5),
-        "survival": dist.Uniform(0.0, 1.0),
-    }
-    for name, prior in (priors or {}).items():
-        if name not in complete:
-            raise InputError(f"There is no prior named {name!r}; use {', '.join(complete)}.")
-        if not isinstance(prior, dist.Distribution) or prior.shape() != ():
-            raise InputError(f"The prior for {name} must be a NumPyro distribution of one number.")
-        low, high = _bounds(prior)
-        if (name != "stages" and (low < 0 or prior.is_discrete)) or (
-            name == "survival" and high > 1
-        ):
-            allowed = "between 0 and 1" if name == "survival" else "above 0"
-            raise InputError(f"The prior for {name} must be continuous and lie {allowed}.")
-        complete[name] = prior
-    return complete
 
 
 class CascadeSampler:
@@ -103,12 +84,6 @@ class CascadeSampler:
             watched=["summaries"],
             dense_mass=isinstance(solution.family, Runs),
         )
-
-
-def describe_prior(prior: dist.Distribution) -> str:
-    """A distribution's name and arguments."""
-    arguments = (f"{name}={np.asarray(getattr(prior, name))}" for name in prior.arg_constraints)
-    return f"{type(prior).__name__}({', '.join(arguments)})"
 
 
 @dataclass(frozen=True)
@@ -147,8 +122,8 @@ class _Posterior:
         unit = np.sqrt(setting.floor)
         survival = (np.exp(-hazards[0]) + setting.floor) / (1 + 2 * setting.floor)
         centre = [
-            _unconstrained(self.priors["mean_time"], times[0] * time_unit),
-            _unconstrained(self.priors["survival"], survival),
+            unconstrained(self.priors["mean_time"], times[0] * time_unit),
+            unconstrained(self.priors["survival"], survival),
         ]
         spread = [0.3 * unit, unit / np.sqrt(survival * (1 - survival)) if setting.is_mortal else 1]
         # A maximum at the cap on E is a plateau's far end, where the prior has little mass.
@@ -178,7 +153,7 @@ class _Posterior:
         if isinstance(self.family, Free):
             return Lengths(np.zeros(size), np.zeros((0, size)), np.zeros(0), np.zeros(0))
         base, slots = setting.pinned.copy(), np.eye(size)[setting.pinned == 0]
-        low, high = _bounds(self.priors["stages"])
+        low, high = bounds(self.priors["stages"])
         low, high = max(low, float(setting.fewest)), min(high, MOST_STAGES)
         if setting.total:
             # The last phase takes what the others leave.
@@ -204,8 +179,8 @@ class _Posterior:
     def _candidates(self, position: Array, data: Data) -> tuple[Phases, Float[Array, " candidate"]]:
         """The cascade at each nearby set of lengths, and each one's log-density."""
         setting, slots = data.problem.setting, len(data.lengths.low)
-        mean_time, time_prior = _constrained(self.priors["mean_time"], position[0])
-        survival, survival_prior = _constrained(self.priors["survival"], position[1])
+        mean_time, time_prior = constrained(self.priors["mean_time"], position[0])
+        survival, survival_prior = constrained(self.priors["survival"], position[1])
         time = mean_time / data.time_unit
         hazard = jnp.where(setting.is_mortal, -jnp.log(survival), 0.0)
         stages, log_weights = self._nearby_lengths(position[2 : 2 + slots], data.lengths)
@@ -247,23 +222,3 @@ class _Posterior:
         is_short = (stages < 1) & (lengths.slots < 0).any(axis=0)
         log_weight = jnp.where(is_short.any(axis=-1), -jnp.inf, log_weights.sum(axis=-1))
         return jnp.where(is_short, 1.0, stages), log_weight
-
-
-def _bounds(prior: dist.Distribution) -> tuple[float, float]:
-    support = prior.support
-    return float(getattr(support, "lower_bound", -np.inf)), float(
-        getattr(support, "upper_bound", np.inf)
-    )
-
-
-def _constrained(prior: dist.Distribution, coordinate: Array) -> tuple[Array, Array]:
-    """The value in the prior's support, and the log-density of the coordinate."""
-    transform = biject_to(prior.support)
-    value = transform(coordinate)
-    return value, prior.log_prob(value) + transform.log_abs_det_jacobian(coordinate, value)
-
-
-def _unconstrained(prior: dist.Distribution, value: float) -> float:
-    """The coordinate of a value, or 0 if the prior rules the value out."""
-    low, high = _bounds(prior)
-    return float(biject_to(prior.support).inv(value)) if low < value < high else 0.0

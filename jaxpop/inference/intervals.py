@@ -7,12 +7,14 @@ from jaxtyping import Bool, Float
 
 from jaxpop.inference.batches import put, take
 from jaxpop.inference.families import Free, log_offsets, natural
+from jaxpop.inference.groups import Group
 from jaxpop.inference.likelihood import Table
 from jaxpop.inference.options import MOST_STAGES, Stages
 from jaxpop.inference.profile import Ends, curvature_ends, profile_ends
 from jaxpop.inference.results import QUANTITIES, StageCurve
 from jaxpop.inference.search import Solution, climb_each, resettle
 from jaxpop.inference.surface import Surface
+from jaxpop.observations.cells import Outcome
 
 STAGES, RATE, MORTALITY, MEAN_TIME, SD_TIME, SURVIVAL = range(len(QUANTITIES))
 VALUE, LOW, HIGH = range(3)
@@ -81,6 +83,19 @@ def allow_for_stages(
     free[..., LOW] = np.minimum(free[..., LOW], uniform[..., LOW])
     free[..., HIGH] = np.maximum(free[..., HIGH], uniform[..., HIGH])
     free[:, [STAGES, RATE], HIGH] = np.nan
+
+
+def lift_cap(numbers: Float[np.ndarray, "6 3"], group: Group) -> None:
+    """Where E is unbounded, let the mean time reach the edges of the interval all emerged in.
+
+    The cap on E leaves a least spread, which alone keeps the mean from them.
+    """
+    emerged = (group.outcome == Outcome.EMERGED) & (group.count > 0)
+    edges = group.lo[emerged].max(), group.hi[emerged].min()
+    if np.isnan(numbers[STAGES, VALUE]) and edges[0] <= edges[1]:
+        for end, edge, outer in zip((LOW, HIGH), edges, (min, max), strict=True):
+            if abs(numbers[MEAN_TIME, end] - edge) < 5 * edge / np.sqrt(MOST_STAGES):
+                numbers[MEAN_TIME, end] = outer(numbers[MEAN_TIME, end], edge)
 
 
 def stage_curves(solution: Solution, found: Intervals, stages: Stages) -> list[StageCurve | None]:

@@ -1,6 +1,5 @@
 """The one sampler driver: NumPyro's NUTS over many data sets, compiled once."""
 
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -18,6 +17,7 @@ from jaxpop.inference.checkpoint import remembered
 from jaxpop.inference.diagnostics import diagnose, is_trustworthy
 from jaxpop.inference.results import Diagnostics
 from jaxpop.numerics.compiling import quick_compilation
+from jaxpop.support.cores import usable_cores
 from jaxpop.support.errors import InputError
 from jaxpop.support.progress import progress
 
@@ -104,7 +104,7 @@ def sample(
 
     results: dict[int, Draws] = {}
     pending = list(range(len(targets)))
-    pool = ThreadPoolExecutor(os.cpu_count())
+    pool = ThreadPoolExecutor(usable_cores())
     try:
         for attempt in range(len(_ATTEMPTS)):
             jobs = [

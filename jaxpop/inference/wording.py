@@ -53,7 +53,7 @@ def warnings_for(fit: GroupFit) -> list[str]:
         said.append(f"The free model is held at its limit of {MOST_FREE_STAGES} stages.")
     if fit.check and fit.check.p_value is not None and fit.check.p_value < POOR_FIT:
         is_first_try = fit.model == "uniform" and len(fit.ranking) < 2
-        remedy = "--model auto" if is_first_try else "--model phases:3, or --by sex or vial"
+        remedy = "--model auto" if is_first_try else "--model phases:3, or --by vial or strain"
         said.append(
             f"The {fit.model} model fits poorly (p = {fit.check.p_value:.2g}): experiments "
             f"simulated from it seldom look like this one. Try {remedy}."

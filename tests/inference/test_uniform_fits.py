@@ -91,6 +91,11 @@ def test_without_spread_the_stages_have_only_a_lower_bound(mixed, name):
     assert "not identified" in mixed[name].warnings[0]
 
 
+def test_if_all_emerge_on_one_day_the_mean_may_be_anywhere_in_it(mixed):
+    mean_time = mixed["all on one day"].estimates["mean_time"]
+    assert (mean_time.low, mean_time.high) == (6, 7)
+
+
 def test_groups_in_which_nobody_emerged_are_reported(mixed):
     assert mixed["all dead"].estimates["survival"].high == pytest.approx(
         stats.binomtest(0, 20).proportion_ci().high

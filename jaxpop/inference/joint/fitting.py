@@ -92,7 +92,7 @@ def fit_jointly(
         curves = [find_curve(choice) for choice in options.curve_choices]
         parts = [_fit(each, curves, run, place) for place, each in enumerate(experiments)]
     if sampling:
-        from jaxpop.inference.bayes import describe_prior
+        from jaxpop.inference.priors import describe_prior
 
         record |= {"draws": draws, "warmup": warmup, "chains": chains}
         record |= {"priors": {name: describe_prior(law) for name, law in run.priors.items()}}
@@ -299,7 +299,8 @@ def _about(label: Mapping[str, Any], text: str) -> str:
 
 def _posterior(parts: list[_Part]) -> Any:
     """Each parameter under its own name; the contrasts, and the vials, along an axis each."""
-    values, contrasts, vials = {}, {}, {}
+    values, contrasts = {}, {}
+    vials: dict[str, np.ndarray] = {}
     for part in parts:
         assert part.draws is not None
         for name, drawn in part.sampled.items():

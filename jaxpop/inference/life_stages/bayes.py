@@ -11,16 +11,16 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxpop.cascade.phases import Phases, phases_from
 from jaxpop.inference.batches import take
-from jaxpop.inference.bayes import (
-    _bounds,
-    _constrained,
-    _unconstrained,
-    complete_priors,
-    describe_prior,
-)
 from jaxpop.inference.families import summaries
 from jaxpop.inference.life_stages.model import Problem, coordinates
 from jaxpop.inference.nuts import Draws, Sampling, Target, sample
+from jaxpop.inference.priors import (
+    bounds,
+    complete_priors,
+    constrained,
+    describe_prior,
+    unconstrained,
+)
 from jaxpop.support.errors import InputError
 
 _MARGIN = 0.03  # how far inside its bounds E starts
@@ -61,7 +61,7 @@ class PhaseSampler:
             own[phase][quantity] = prior
         complete = [complete_priors(own[""] | own[phase]) for phase in phases]
         for each in complete:
-            if each["stages"].is_discrete or _bounds(each["stages"])[1] <= 1:
+            if each["stages"].is_discrete or bounds(each["stages"])[1] <= 1:
                 raise InputError(
                     "The prior for the stages of a life stage must be continuous and reach above 1."
                 )
@@ -88,8 +88,8 @@ class PhaseSampler:
         survival = np.clip(np.exp(-best.hazards), setting.floor / 2, 1 - setting.floor / 2)
         centre = [
             *np.log(share / (1 - share)),
-            *map(_unconstrained, self._each("mean_time"), times / self._units(problem)),
-            *map(_unconstrained, self._each("survival"), survival),
+            *map(unconstrained, self._each("mean_time"), times / self._units(problem)),
+            *map(unconstrained, self._each("survival"), survival),
         ]
         unit = 1 / np.sqrt(finished + 1)
         spread = np.concatenate([unit, 0.3 * unit, np.minimum(unit / np.sqrt(1 - survival), 1)])
@@ -102,7 +102,7 @@ class PhaseSampler:
         return self.has_unit + ~self.has_unit * problem.setting.unit
 
     def _stage_bounds(self, problem: Problem, times: ArrayLike) -> tuple[np.ndarray, Array]:
-        low, high = np.array(list(map(_bounds, self._each("stages")))).T
+        low, high = np.array(list(map(bounds, self._each("stages")))).T
         low = np.maximum(low, 1.0)
         return low, jnp.clip(problem.setting.most_stages(times), 1.01 * low, high)
 
@@ -138,5 +138,5 @@ class PhaseSampler:
 
 def _values(priors: Sequence[dist.Distribution], position: Array) -> tuple[Array, Array]:
     """The values in the priors' supports, and the log-density of their coordinates."""
-    values, densities = zip(*map(_constrained, priors, position), strict=True)
+    values, densities = zip(*map(constrained, priors, position), strict=True)
     return jnp.stack(values), sum(densities)

@@ -58,7 +58,7 @@ def warnings_for(fit: GroupFit, evidence: Evidence) -> list[str]:
         said.append(
             f"The model fits poorly (p = {fit.check.p_value:.2g}): experiments simulated from it "
             "seldom look like this one, so the intervals may be too narrow. Try more milestones, "
-            "or splitting by sex, vial or site."
+            "or splitting by vial, strain or site."
         )
     return said
 
