@@ -59,6 +59,6 @@ def step_nodes(
     places, weights = np.polynomial.legendre.leggauss(count)
     for place, weight in zip((places + 1) / 2, weights / 2, strict=True):
         reached = jnp.maximum(progress + place * gain, 1e-100)
-        power = (stages - 1) * jnp.log(reached) - log_gamma
+        power = jnp.log(reached) * (stages - 1) - log_gamma
         nodes.append(Node(reached, hazard + place * risk, power, weight * gain))
     return nodes

@@ -31,7 +31,7 @@ def briere(temperature: Real, a: Real, t_min: Real, t_max: Real) -> Speed:
 def logan(temperature: Real, psi: Real, rho: Real, t_max: Real, delta: Real) -> Speed:
     """Logan's curve 6, ψ · [exp(ρT) - exp(ρ · t_max - (t_max - T) / Δ)], below t_max."""
     t = jnp.minimum(temperature, t_max)
-    return jnp.maximum(-psi * jnp.exp(rho * t) * jnp.expm1((t - t_max) * (1 / delta - rho)), 0.0)
+    return jnp.maximum(-jnp.exp(rho * t) * jnp.expm1((t - t_max) * (1 / delta - rho)) * psi, 0.0)
 
 
 def lactin(temperature: Real, rho: Real, t_lethal: Real, delta: Real, offset: Real) -> Speed:
@@ -62,10 +62,10 @@ def sharpe_schoolfield(
     kelvin = jnp.asarray(temperature) + _KELVIN
 
     def warmth(since: Real) -> Array:
-        return (1 / (since + _KELVIN) - 1 / kelvin) / _BOLTZMANN
+        return (1 / jnp.add(since, _KELVIN) - 1 / kelvin) / _BOLTZMANN
 
     inactive = energy_high * warmth(t_high)
     if t_low is not None:
-        inactive = jnp.logaddexp(inactive, -energy_low * warmth(t_low))
+        inactive = jnp.logaddexp(inactive, -warmth(t_low) * energy_low)
     exponent = activation * warmth(25.0) - jnp.logaddexp(0.0, inactive)
-    return speed_25 * kelvin / (25 + _KELVIN) * jnp.exp(exponent)
+    return kelvin * speed_25 / (25 + _KELVIN) * jnp.exp(exponent)

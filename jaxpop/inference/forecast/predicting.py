@@ -84,10 +84,10 @@ def at_temperatures(request: Request, temperatures: Sequence[float] | None) -> F
             own = Steady(*(part[first : first + _STEADY_BLOCK] for part in cascades))
             summaries.append(request.summary(model, _steady_fates(own, ages), place))
             place += len(own.rate)
-    arrays = *map(np.concatenate, zip(*summaries, strict=True)), np.concatenate(outside)
-    return _finished(
-        request, Forecast(pd.DataFrame(cases), ages, *arrays, request.size, None), said
-    )
+    emerged, outcomes, unfinished = map(np.concatenate, zip(*summaries, strict=True))
+    frame, strayed = pd.DataFrame(cases), np.concatenate(outside)
+    forecast = Forecast(frame, ages, emerged, outcomes, unfinished, strayed, request.size, None)
+    return _finished(request, forecast, said)
 
 
 def under_weather(

@@ -87,7 +87,7 @@ def weather_fates(
     durations = np.diff(block.ages, axis=0) * per_day
     found = course.follow(population, designs, block.temperatures, durations)
     emerged, last = found.emerged, len(found.emerged) - 1
-    cases, rows = np.indices(emerged.shape[1:], sparse=True)
+    cases, rows = np.arange(emerged.shape[1])[:, None], np.arange(emerged.shape[2])
     total = emerged[-1] + found.unfinished
 
     def age_at(levels: np.ndarray) -> np.ndarray:

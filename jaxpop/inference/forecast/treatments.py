@@ -37,7 +37,8 @@ def chosen_treatments(
         column: list(values) if isinstance(values, list | tuple | np.ndarray) else [values]
         for column, values in wanted.items()
     }
-    chosen, said = [], []
+    chosen = []
+    said: list[str] = []
     for model in fit.joint:
         if any(c in given and not any(_is(x, v) for x in given[c]) for c, v in model.group.items()):
             continue

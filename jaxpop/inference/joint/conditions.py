@@ -209,8 +209,10 @@ class Conditions:
             rng.multinomial(experiment.units[unit].size, pool[rng.choice(len(pool), replicates)])
             for unit in np.flatnonzero(experiment.owner == place)
         )
-        parts = (Shares(*np.split(x, 2, axis=-1)) for x in (pool.mean(axis=0), slopes, counts))
-        return checks.predictive_check(group, times, *parts, rng)
+        fitted, changes, cohorts = (
+            Shares(*np.split(x, 2, axis=-1)) for x in (pool.mean(axis=0), slopes, counts)
+        )
+        return checks.predictive_check(group, times, fitted, changes, cohorts, rng)
 
     def _warnings(self, fit: GroupFit, is_cut_short: bool) -> list[str]:
         said = []

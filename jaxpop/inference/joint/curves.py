@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxpop.cascade import thermal
 from jaxpop.support.errors import InputError
@@ -64,13 +64,13 @@ class Curve:
     slots: Callable[[Span], list[Slot]]
     coefficients: Callable[..., dict[str, Array]]
 
-    def arguments(self, values: Float[Array, " slot"], reference: Array) -> dict[str, Array]:
+    def arguments(self, values: Float[Array, " slot"], reference: ArrayLike) -> dict[str, Array]:
         """The keywords of `function`. Any `values` beyond the curve's own slots are ignored."""
         slots = self.slots(Span(10.0, 30.0, 1.0))
         natural = (jnp.exp(values[i]) if s.is_log else values[i] for i, s in enumerate(slots))
         return self.coefficients(reference, *natural)
 
-    def speed(self, values: Array, reference: Array, temperature: Array) -> Float[Array, "..."]:
+    def speed(self, values: Array, reference: ArrayLike, temperature: Array) -> Float[Array, "..."]:
         """The speed at each temperature."""
         return self.function(temperature, **self.arguments(values, reference))
 

@@ -93,7 +93,7 @@ class Experiment:
         ]
         values, weights = map(np.concatenate, zip(*hours, strict=True))
         ends = np.quantile(values, [0.01, 0.99], weights=weights, method="inverted_cdf")
-        return np.unique(np.linspace(*ends, _SAMPLES))
+        return np.unique(np.linspace(ends[0], ends[1], _SAMPLES))
 
     def designs_along(self, label: dict[str, Label], temperatures: np.ndarray) -> list[np.ndarray]:
         """One treatment's designs at other temperatures. A level goes by the nearest tested."""
@@ -188,7 +188,7 @@ def exposed_units(experiment: Experiment) -> tuple[list[Unit], exposure.Exposure
         outcome = np.where(is_undated, Outcome.NOT_EMERGED, unit.outcome)
         units.append(replace(unit, outcome=outcome, lo=np.where(is_undated, horizon, unit.lo)))
         held = unit.count > 0
-        ends = [[0.0, unit.listed_until or ages[1]], units[-1].lo[held], unit.hi[held]]
+        ends = [np.array([0.0, unit.listed_until or ages[1]]), units[-1].lo[held], unit.hi[held]]
         marks = np.unique(np.concatenate(ends))
         cuts.append(marks[np.isfinite(marks)])
         fine, places = exposure.short_steps(ages, cuts[-1])

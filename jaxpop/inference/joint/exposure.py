@@ -93,7 +93,8 @@ def gather_rows(steps: Sequence[Steps], cuts: Sequence[np.ndarray]) -> Exposure:
     """Lay out each unit's steps, which end at its last cut and straddle none."""
     width = -(-max(map(len, cuts)) // 8) * 8
     padded, last = np.full((len(cuts), width), np.inf), np.empty((len(cuts), width))
-    temperatures, durations, owners = [], [], []
+    temperatures, durations = [], []
+    owners: list[tuple[int, int, int]] = []
     for unit, ((ages, values), own) in enumerate(zip(steps, cuts, strict=True)):
         ends, first = ages.searchsorted(own - 1e-12), len(owners)
         padded[unit, : len(own)], last[unit] = own, values[0]
@@ -109,4 +110,5 @@ def gather_rows(steps: Sequence[Steps], cuts: Sequence[np.ndarray]) -> Exposure:
     step = 2 ** max(len(owners).bit_length() - 3, 3)
     rows = np.minimum(np.arange(-(-len(owners) // step) * step), len(owners) - 1)
     lengths = np.pad(durations, ((0, len(rows) - len(owners)), (0, 0)))
-    return Exposure(np.array(temperatures)[rows], lengths, *np.array(owners)[rows].T, padded, last)
+    columns = np.array(owners)[rows].T
+    return Exposure._make((np.array(temperatures)[rows], lengths, *columns, padded, last))

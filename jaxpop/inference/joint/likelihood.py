@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import gammaln
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxpop.cascade.phases import Curves, Phases, one_run
 from jaxpop.cascade.summation import Node, step_nodes
@@ -93,14 +93,16 @@ class JointLikelihood:
         count, sds = len(data.temperatures), values[SPEED_SD : MORTALITY_SD + 1]
         if self.has_vials:
             each, mode = integrate_effects(
-                lambda z: heights(sds * z, data.table), data.modes, data.is_blank
+                lambda z: heights(sds * z, data.table),
+                jnp.asarray(data.modes),
+                jnp.asarray(data.is_blank),
             )
             extra = [each, mode.effects.ravel(), mode.variances.ravel()]
         else:
             extra = [heights(jnp.zeros((count, 2)), data.table)]
         wanted = [SLOT_LENGTH * shares, marks, jnp.log(sds**2 + SD_FLOOR**2) / 2]
         # Nothing pulls on the rest, and their derivatives would only slow the compilation.
-        return data.weight * extra[0].sum(), jnp.concatenate([*wanted, *lax.stop_gradient(extra)])
+        return extra[0].sum() * data.weight, jnp.concatenate([*wanted, *lax.stop_gradient(extra)])
 
     def prepare(self, values: Array, data: Data, nodes: int = 3) -> tuple[UnitHeights, Array]:
         """The units' log-likelihoods as a function of their vials' effects, and the landmarks.
@@ -108,7 +110,7 @@ class JointLikelihood:
         One of the `nodes` an hour errs far less than Laplace's method, which calls this many times.
         """
         scales, weather = data.scales, data.exposure
-        met = data.temperatures
+        met = jnp.asarray(data.temperatures)
         if weather is not None:
             met = jnp.concatenate([weather.temperatures.ravel(), weather.last.ravel()])
         speeds = self.speeds(
@@ -120,14 +122,16 @@ class JointLikelihood:
         speeds = jnp.maximum(speeds, _SLOWEST / scales.time_scale)
         marks = jnp.zeros(len(LANDMARKS))
         if self.curves[0].name != "none":
-            marks = landmarks(speeds[len(met) :], scales.reference, data.rise)
+            marks = landmarks(speeds[len(met) :], *map(jnp.asarray, (scales.reference, data.rise)))
         base = speeds[: len(met)], rates.base_mortality(values, scales, met)
         treated = rates.treated(values, data.designs)
         if weather is None:
             return partial(_at_constant, treated, *base), marks
         return _under_weather(treated, *base, weather, nodes), marks
 
-    def speeds(self, curve: Array, values: Array, reference: Array, temperatures: Array) -> Array:
+    def speeds(
+        self, curve: ArrayLike, values: Array, reference: ArrayLike, temperatures: ArrayLike
+    ) -> Array:
         """The speeds by one of the curves."""
         branches = [each.speed for each in self.curves]
         return lax.switch(curve, branches, values, reference, temperatures)
@@ -173,8 +177,10 @@ def _under_weather(
     def heights(effects: Array, table: Table) -> Array:
         scale, log_gain = jnp.exp(effects).T[..., None], treated.stages * effects[:, 0]
         emerging = by_interval(nodes.emergence(*scale[:, unit], log_gain[unit, None]).sum(axis=-1))
-        sums = *(scale * totals), *(scale * at_cuts)
-        return jax.vmap(_summed_unit)(treated.stages, weather.cuts, emerging, *sums, table)
+        own = treated.stages, jnp.asarray(weather.cuts), emerging
+        return jax.vmap(_summed_unit, (0, 0, 0, 1, 1, 0))(
+            *own, scale * totals, scale * at_cuts, table
+        )
 
     return heights
 
@@ -183,13 +189,12 @@ def _summed_unit(
     stages: Array,
     cuts: Array,
     emerging: Array,
-    progress: Array,
-    hazard: Array,
-    rate: Array,
-    mortality: Array,
+    totals: Float[Array, "2 cut"],
+    current: Float[Array, "2 cut"],
     table: Table,
 ) -> Array:
     """One unit's log-likelihood. No cell tells late emergence from none, past the last cut."""
+    (progress, hazard), (rate, mortality) = totals, current
 
     def curves(t: Array, _: bool) -> Curves:
         place = jnp.minimum((cuts < t[:, None]).sum(axis=-1), len(cuts) - 1)

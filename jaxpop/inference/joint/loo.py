@@ -2,6 +2,7 @@
 
 import warnings
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -46,7 +47,7 @@ def leave_one_out(search: Search, candidate: Candidate, draws: Draws) -> LeftOut
             elif kind.endswith("_at"):
                 ends = [table.instants[place]] * 2
             else:
-                ends = table.edges[place[0], [table.first[place], table.last[place]]]
+                ends = list(table.edges[place[0], [table.first[place], table.last[place]]])
             label = search.units[place[0]].label
             cells.append((label, int(outcome), float(ends[0]), float(ends[1]), int(counts[place])))
             columns.append(logs[kind][:, *place] - listing[:, place[0]])
@@ -67,7 +68,7 @@ def _log_probabilities(
 ) -> dict[str, Array]:
     """The log-likelihood is linear in the counts, so its slopes are the cells' logarithms."""
 
-    def total(counts: dict[str, Array], values: Array, effects: Array) -> Array:
+    def total(counts: dict[str, Any], values: Array, effects: Array) -> Array:
         return model.prepare(values, data)[0](effects, data.table._replace(**counts)).sum()
 
     counts = {kind: getattr(data.table, kind) for kind in _KINDS}

@@ -75,7 +75,7 @@ def integrate_effects(
 
     pairs, singles = jnp.zeros_like(start), jnp.zeros(len(start))
     nothing = Local(start, singles, pairs, singles, singles, pairs)
-    near = lax.while_loop(unsettled, newton, (nothing, singles + 1, 0))[0]
+    near = lax.while_loop(unsettled, newton, (nothing, singles + 1, jnp.array(0)))[0]
 
     # The first pass gives the mode its derivative, and the second reads the curvature there.
     def refine(local: Local, ring: Array) -> tuple[Local, Array]:

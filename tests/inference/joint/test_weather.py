@@ -75,3 +75,19 @@ def test_each_cohorts_likelihood_and_survival_match_the_closed_form():
 def test_a_record_that_misses_part_of_the_experiment_is_refused(kept, said):
     with pytest.raises(jp.InputError, match=said):
         jp.fit(larvae(), weather=weather().query(kept), **ROLES, **MODEL)
+
+
+def test_exact_ages_and_undated_deaths_are_fitted_too():
+    rng, parts, laid = np.random.default_rng(6), [], pd.Timestamp("2024-05-02")
+    for pond in ("shade", "sun"):
+        own = speeds(pond, laid)
+        ages, emerged = simulator.rear(rng, 60, 40, own, np.full(len(own), 0.015), 1 / 24)
+        rows = {
+            "day": np.where(emerged, ages, np.nan),
+            "fate": np.where(emerged, "emerged", "died"),
+        }
+        parts.append(pd.DataFrame(rows).assign(pond=pond, laid=laid))
+    fit = jp.fit(pd.concat(parts), weather=weather(), **ROLES | {"interval": 0}, **MODEL)
+    assert fit.converged
+    for name, truth in {"t_min": 11, "degree_days": 150, "stages": 40, "mortality": 0.015}.items():
+        assert holds(fit.parameters[name], truth), name
