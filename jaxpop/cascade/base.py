@@ -114,6 +114,9 @@ class AbstractCascade(eqx.Module):
                 the first interval starts at 0.
             replicates: Number of cohorts.
         """
+        if not eqx.is_array(key) or key.ndim != (1 if key.dtype == np.uint32 else 0):
+            raise InputError("key must be one JAX random key, such as jax.random.key(0).")
+        size = np.asarray(size) if is_concrete(size) else jnp.asarray(size)
         checks = check_schedule(size, times, replicates)
         emerged, died = self._interval_shares(checks)
         return draw_cohorts(key, size, checks, emerged, died, replicates)

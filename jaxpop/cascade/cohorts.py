@@ -62,7 +62,7 @@ def check_schedule(size: ArrayLike, times: ArrayLike, replicates: int) -> Float[
         if insects.shape not in ((), (replicates,)):
             raise InputError(f"size has shape {insects.shape}; give one number, or {replicates}.")
         if not np.all((insects >= 0) & (insects == np.floor(insects))):
-            raise InputError(f"size must be a whole number of insects, not {size!r}.")
+            raise InputError(f"size must be a whole number of insects, not {size}.")
         if np.any(insects > _most_countable(checks)):
             raise InputError(
                 f"{checks.dtype} cannot count {size} insects exactly; use a smaller cohort or "

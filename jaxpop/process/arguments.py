@@ -22,9 +22,17 @@ def as_arrays(params: Params | None) -> dict[str, Any]:
     """The parameters with Python numbers as arrays, so that new values do not recompile."""
 
     def convert(leaf: Any) -> Any:
+        if isinstance(leaf, int | np.integer | np.ndarray) and _is_beyond_int32(leaf):
+            return jnp.asarray(np.asarray(leaf, float))
         return jnp.asarray(leaf) if isinstance(leaf, Real | np.ndarray) else leaf
 
     return jax.tree.map(convert, dict(params or {}))
+
+
+def _is_beyond_int32(values: int | np.integer | np.ndarray) -> bool:
+    array = np.asarray(values)
+    is_signed = isinstance(values, int) or array.dtype.kind == "i"
+    return is_signed and bool(np.any(np.abs(array) >= 2**31))
 
 
 def output_times(times: ArrayLike) -> Float[Array, " time"]:

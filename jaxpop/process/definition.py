@@ -3,6 +3,7 @@
 import inspect
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -10,12 +11,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Literal
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxpop.support.errors import InputError
 
 Params = Mapping[str, Any]
 Rate = Callable[[Mapping[str, Array], Params, Array], ArrayLike]
+
+_SELECTIONS = {"convert_element_type", "slice", "dynamic_slice", "squeeze", "broadcast_in_dim"}
 
 
 class Event(eqx.Module):
@@ -130,12 +134,69 @@ def _takes_three(rate: Rate) -> bool:
     return True
 
 
+def _call_rate(rate: Rate, populations: Mapping[str, Array], params: Params, t: Array) -> Any:
+    """Pass lists of numbers as arrays if the rate needs that, as `jnp.interp` does."""
+    try:
+        return _call_with_reals(rate, populations, params, t)
+    except TypeError:
+        arrays = {name: jnp.asarray(value) for name, value in params.items() if _is_row(value)}
+        if not arrays:
+            raise
+    return _call_with_reals(rate, populations, {**params, **arrays}, t)
+
+
+def _is_row(value: Any) -> bool:
+    return type(value) in (list, tuple) and all(
+        isinstance(item, Real) or (eqx.is_array(item) and item.ndim == 0) for item in value
+    )
+
+
+def _call_with_reals(rate: Rate, populations: Mapping[str, Array], params: Params, t: Array) -> Any:
+    """Pass integer parameters as floats, unless the rate needs them whole, as for an index.
+
+    JAX's integers overflow silently: with K = 100, K ** 5 does in 32 bits and K ** 10 in 64.
+    """
+    leaves, structure = jax.tree.flatten(params)
+    integers = {
+        place: leaf
+        for place, leaf in enumerate(leaves)
+        if eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.integer)
+    }
+
+    def call(reals: dict[int, Any]) -> Any:
+        given = [reals.get(place, leaf) for place, leaf in enumerate(leaves)]
+        return rate(populations, jax.tree.unflatten(structure, given), t)
+
+    if integers:
+        reals = {place: leaf.astype(float) for place, leaf in integers.items()}
+        with suppress(TypeError, ValueError, IndexError):
+            # At x = 0, the slope of x ** 0.0 is NaN, and that of x ** 0 is 0.
+            whole = _exponents(jax.make_jaxpr(call)(reals).jaxpr, list(reals))
+            return call({place: leaf for place, leaf in reals.items() if place not in whole})
+    return rate(populations, params, t)
+
+
+def _exponents(jaxpr: Any, labels: list[int]) -> set[int]:
+    """The labels of the inputs that are the power of some variable, and of no constant."""
+    sources = {id(variable): label for variable, label in zip(jaxpr.invars, labels, strict=True)}
+    of_variables: set[int] = set()
+    of_constants: set[int] = set()
+    for equation in jaxpr.eqns:
+        name, inputs = equation.primitive.name, equation.invars
+        if name in _SELECTIONS and id(inputs[0]) in sources:
+            sources[id(equation.outvars[0])] = sources[id(inputs[0])]
+        elif name == "pow" and id(inputs[1]) in sources:
+            kind = of_constants if isinstance(inputs[0], Literal) else of_variables
+            kind.add(sources[id(inputs[1])])
+    return of_variables - of_constants
+
+
 def event_rate(
     event: Event, populations: Mapping[str, Array], params: Params, t: Array
 ) -> Float[Array, ""]:
     """Call one event's rate, turning the usual slips into errors that name the event."""
     try:
-        value = event.rate(populations, params, t)
+        value = _call_rate(event.rate, populations, params, t)
     except KeyError as missing:
         raise InputError(
             f"The rate of event {event.name!r} asks for {missing}, which is neither a species "
@@ -165,6 +226,15 @@ def event_rate(
     return rate
 
 
+def require_process(process: object) -> None:
+    """Refuse anything but a `Process`."""
+    if not isinstance(process, Process):
+        raise InputError(
+            f"This needs a jaxpop.Process, not a {type(process).__name__}. For a cascade, "
+            "pass cascade.process(); a catalogue model is (process, start, params)."
+        )
+
+
 def require_species(process: Process, names: Iterable[str], source: str) -> None:
     """Refuse any of `names` that is not a species of the process."""
     for name in names:
@@ -177,5 +247,13 @@ def require_species(process: Process, names: Iterable[str], source: str) -> None
 
 def state_vector(process: Process, start: Mapping[str, ArrayLike]) -> Float[Array, " species"]:
     """Populations by name as a vector in the process's order; missing species are 0."""
+    require_process(process)
+    if not hasattr(start, "keys"):
+        raise InputError(f"Give the start as a dict by name, not as a {type(start).__name__}.")
     require_species(process, start, "The starting state")
-    return jnp.stack([jnp.asarray(start.get(name, 0), dtype=float) for name in process.species])
+    counts = [jnp.asarray(start.get(name, 0), dtype=float) for name in process.species]
+    if len({count.shape for count in counts}) > 1:
+        raise InputError(
+            "Give the start one number for each species. Use jax.vmap to run over many starts."
+        )
+    return jnp.stack(counts)

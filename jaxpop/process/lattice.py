@@ -11,7 +11,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxpop.process.conservation import Reduction, reduce_species
-from jaxpop.process.definition import Params, Process, require_species, state_vector
+from jaxpop.process.definition import (
+    Params,
+    Process,
+    require_process,
+    require_species,
+    state_vector,
+)
 from jaxpop.support.errors import InputError
 
 Limits = Mapping[str, int | tuple[int, int]]
@@ -73,6 +79,7 @@ def build_lattice(
     process: Process, reference: Mapping[str, ArrayLike], limits: Limits | None, max_states: float
 ) -> Lattice:
     """The smallest box that holds `limits`; a species without one is bounded by its totals."""
+    require_process(process)
     limits = limits or {}
     require_species(process, limits, "limits")
     ranges = {name: _read_range(name, limit) for name, limit in limits.items()}

@@ -77,3 +77,10 @@ def test_a_traced_negative_rate_gives_no_number():
     mean_time, emerged = draw(-0.05)
     assert np.isnan(mean_time)
     assert (emerged == -1).all()
+
+
+def test_sizes_may_be_a_list_and_a_seed_is_not_a_key():
+    cohorts = CASCADE.sample_cohorts(KEY, [10, 20], [np.inf], replicates=2)
+    np.testing.assert_array_equal(cohorts.emerged + cohorts.died, [[10], [20]])
+    with pytest.raises(jp.InputError, match="random key"):
+        CASCADE.sample_cohorts(0, 10, TIMES)

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxpop as jp
+from jaxpop.process.arguments import as_arrays
 
 
 def constant(x, p, t):
@@ -67,3 +68,40 @@ def test_a_mass_action_constant_may_be_traced():
         return jp.Process(["A"], [jp.mass_action("e", {"A": 2}, {}, c)]).rates([5])[0]
 
     assert jax.grad(rate)(2.0) == 10
+
+
+@pytest.mark.parametrize("whole", [np.int32, jnp.int32])
+def test_integer_parameters_do_not_overflow_and_may_still_be_indices(whole):
+    params = {"K": whole(100), "n": whole(10), "row": whole(1)}
+    hill = rate_of(lambda x, p, t: p["K"] ** p["n"] / (p["K"] ** p["n"] + x["X"] ** p["n"]))
+    assert jax.jit(lambda p: hill([100.0], p))(params)[0] == pytest.approx(0.5, rel=1e-4)
+    assert rate_of(lambda x, p, t: p["K"] ** -1)([0.0], params)[0] == pytest.approx(0.01)
+    assert rate_of(lambda x, p, t: jnp.array([3.0, 4.0])[p["row"]])([0.0], params)[0] == 4
+    assert rate_of(lambda x, p, t: 10 ** -p["row"])([0.0], params)[0] == pytest.approx(0.1)
+    assert rate_of(lambda x, p, t: 100 ** p["n"])([0.0], params)[0] == pytest.approx(1e20)
+    power = rate_of(lambda x, p, t: x["X"] ** p["orders"][0])
+    slope = jax.jit(jax.grad(lambda x, p: power([x], p)[0]))
+    assert slope(0.0, {"orders": np.arange(2)}) == 0
+
+
+@pytest.mark.parametrize("size", [8_000_000_000, np.int64(8_000_000_000), 10**23])
+def test_a_huge_integer_parameter_keeps_its_value_in_float32(size):
+    with jax.enable_x64(False):
+        assert float(as_arrays({"N": size})["N"]) == pytest.approx(float(size))
+
+
+def test_a_solver_names_a_wrong_process_or_start():
+    pair = jp.Process(["X", "Y"], [ARRIVAL])
+    for process, start, words in [
+        (jp.Cascade([1.0]), {}, r"cascade.process\(\)"),
+        (pair, [1, 2], "dict"),
+        (pair, {"X": np.array([1, 2])}, "vmap"),
+    ]:
+        with pytest.raises(jp.InputError, match=words):
+            jp.linear_noise(process, start, [1.0])
+
+
+def test_a_list_of_numbers_serves_as_an_array():
+    params = {"days": [0, 2], "rates": (0, 4.0)}
+    ramp = rate_of(lambda x, p, t: jnp.interp(t, p["days"], p["rates"]))
+    assert jax.jit(ramp)([0.0], params, 1.0)[0] == 2
