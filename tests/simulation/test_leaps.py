@@ -45,7 +45,7 @@ def test_poisson_leaps_are_exact_for_arrivals_on_any_grid(x64):
 
 @pytest.mark.parametrize("method", [*WHOLE, jp.Langevin])
 def test_self_consistent_means_leave_no_first_order_bias(method):
-    # Means frozen at the start of each step would put the average 1.1 deviations too low.
+    # Means frozen at the start of each step would put the average a standard deviation too low.
     paths = run(method(0.025), size=10_000, exit=0.5)
     assert paths.ok.all()
     assert_counts_follow(
