@@ -1,5 +1,6 @@
 """A chain of stages, each left by death or by promotion, as a general process."""
 
+from collections.abc import Mapping
 from itertools import pairwise
 
 import equinox as eqx
@@ -16,7 +17,7 @@ class _PerCapita(eqx.Module):
     coefficient: Float[Array, ""]
     species: str = eqx.field(static=True)
 
-    def __call__(self, x: dict[str, Array], p: Params, t: Array) -> Array:
+    def __call__(self, x: Mapping[str, Array], p: Params, t: Array) -> Array:
         return self.coefficient * x[self.species]
 
 

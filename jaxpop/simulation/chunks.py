@@ -1,6 +1,5 @@
 """Cut a run into chunks, and spread them over cores or devices."""
 
-import os
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -18,6 +17,7 @@ from jaxpop.process.arguments import intervals, is_concrete
 from jaxpop.simulation.batch import Batch, on_cpu
 from jaxpop.simulation.job import Job, Varying
 from jaxpop.simulation.status import MISSING, Status, count_limit
+from jaxpop.support.cores import usable_cores
 
 T = TypeVar("T")
 Chunk = tuple[Int[Array, "path time row"], Int[Array, " path"]]
@@ -111,7 +111,7 @@ def run_chunks(
     On the CPU a thread for each core runs the chunks, as XLA releases the interpreter's lock.
     """
     devices = 1 if mesh is None else mesh.size
-    workers = _usable_cores() if mesh is None and on_cpu() else 1
+    workers = usable_cores() if mesh is None and on_cpu() else 1
     workers = max(min(workers, replicates // _LEAST_FOR_A_THREAD), 1)
     largest = largest_chunk(job, chunk_size, devices)
     each = -(-replicates // (workers * -(-replicates // (workers * largest))))
@@ -154,9 +154,3 @@ def run_chunks(
             yield running.popleft().result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-
-
-def _usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1

@@ -43,7 +43,7 @@ def test_each_replicate_has_its_own_parameters_and_start(paths):
 def test_chunks_cores_and_first_index_change_no_path(method, monkeypatch):
     whole = varied(method=method).populations
     for cores in (1, 3):
-        monkeypatch.setattr(chunks, "_usable_cores", lambda cores=cores: cores)
+        monkeypatch.setattr(chunks, "usable_cores", lambda cores=cores: cores)
         np.testing.assert_array_equal(varied(method=method, chunk_size=7).populations, whole)
     later = varied(slice(700, 707), method=method, chunk_size=7, first_replicate=700)
     np.testing.assert_array_equal(later.populations, whole[700:707])
