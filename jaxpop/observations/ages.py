@@ -1,5 +1,7 @@
 """Ages from columns of ages or dates, with the start and the end of observation."""
 
+import datetime
+
 import numpy as np
 import pandas as pd
 
@@ -33,10 +35,12 @@ class Clock:
     Attributes:
         start: Each row's origin, if one was given.
         until: Each row's age at the end of observation; NaN without one.
+        has_dates: Whether any column of `ages` so far held dates.
+        in_days: Whether any held dates or durations, whose unit is known.
     """
 
     def __init__(self, table: Table, roles: Roles, cohort: np.ndarray) -> None:
-        self.table = table
+        self.table, self.has_dates, self.in_days = table, False, False
         self.start = None if roles.start is None else self._start(roles, cohort)
         self.until = np.full(len(table), np.nan)
         if roles.until is not None:
@@ -114,6 +118,14 @@ class Clock:
     def ages(self, column: Column) -> np.ndarray:
         """Each row's age in a column; rows with a negative one are rejected."""
         times = read_stamps(self.table, column)
+        self.has_dates |= times.dated
+        self.in_days |= times.dated
+        if any(isinstance(c, datetime.timedelta) for c in column.raw[self.table.index[:2000]]):
+            self.in_days = True
+            self.table.log.note(
+                f"Durations in {quote(column.name)} are read as days, so 36:00 hours are 1.5. "
+                "--interval, --checks and --until are in days too."
+            )
         ages = self._since_start(times, f"Column {quote(column.name)}")
         self.table.reject(
             ages < 0,

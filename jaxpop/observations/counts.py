@@ -9,7 +9,11 @@ from jaxpop.observations import limits
 from jaxpop.observations.ages import Clock
 from jaxpop.observations.cells import Outcome
 from jaxpop.observations.census import LIVING, last_census
-from jaxpop.observations.doubts import warn_of_pooled_vials, warn_of_summed_cohort
+from jaxpop.observations.doubts import (
+    warn_of_pooled_vials,
+    warn_of_summed_cohort,
+    warn_of_those_left,
+)
 from jaxpop.observations.fates import Fate, read_fates, seen_alive
 from jaxpop.observations.numbers import is_number, read_counts, readings
 from jaxpop.observations.plain_names import free_columns
@@ -207,6 +211,8 @@ def counted_cells(
                 "summed, with one --initial for all. If they are different vials, give --cohort."
             )
     warn_of_summed_cohort(table, checks)
+    if roles.initial is None:
+        warn_of_those_left(table, free_columns(table, roles), checks)
     if roles.cohort and not roles.wide:
         _warn_of_copies(table, entries)
     visits = checks[checks["age"] > 0].groupby(["cohort", "age"])["count"].sum().reset_index()

@@ -180,33 +180,6 @@ def warn_of_outliers(
         )
 
 
-def warn_of_spacing(table: Table, ages: np.ndarray, cohort: np.ndarray) -> None:
-    """Question the default interval of 1 where the ages do not look like checks 1 apart."""
-    ages, cohort = ages[:100_000], cohort[:100_000]
-    distinct = pd.DataFrame({"cohort": cohort, "age": ages}).drop_duplicates()
-    steps = distinct.sort_values("age").groupby("cohort")["age"].diff().dropna().to_numpy()
-    remedy = "Give --interval, the time between checks, or 0 for exact ages; 1 was assumed."
-    if len(ages) and (ages % 1 != 0).mean() > 0.25:
-        table.log.warn(f"Many ages are not whole numbers. {remedy}")
-    elif len(steps) and (steps % 1 == 0).all() and steps.max() < 2**53:
-        step = int(np.gcd.reduce(steps.astype(np.int64)))
-        # By chance, k ages share a step of s once in s^(k - 1) sheets.
-        if step > 1 and len(steps) > 1 and (len(ages) - cohort.max() - 1) * np.log10(step) > 3:
-            table.log.warn(f"The ages of emergence are all {step} apart. {remedy}")
-
-
-def warn_of_weekdays(table: Table, days: np.ndarray) -> None:
-    """Question daily checks if, week after week, nobody emerged on two of the days."""
-    distinct = np.unique(np.floor(days[:100_000]))
-    weekdays = len(np.unique(distinct % 7))
-    # With daily checks, 40 emergences spread over weeks miss two weekdays once in 30,000 sheets.
-    if len(days) >= 40 and len(distinct) >= 12 and 1 < weekdays <= 5:
-        table.log.warn(
-            f"Emergences were noted on only {weekdays} days of the week, but daily checks were "
-            "assumed. Give --interval, the longest time between checks."
-        )
-
-
 def warn_of_other_deaths(table: Table, free: list[Column], eventless: np.ndarray) -> None:
     """Point at rows without an event that have an entry in a further column of deaths."""
     for column in free if eventless.any() else ():
@@ -261,6 +234,25 @@ def warn_of_summed_cohort(table: Table, checks: pd.DataFrame) -> None:
             f"The counts on {table.row_numbers(rows)} equal those of all other cohorts together. "
             "If they are totals, leave them out with --drop."
         )
+
+
+def warn_of_those_left(table: Table, free: list[Column], checks: pd.DataFrame) -> None:
+    """Point at an unread column that falls by each check's counts, and does not end at 0."""
+    visits = checks.groupby(["cohort", "age"]).agg(count=("count", "sum"), row=("row", "max"))
+    visits = visits.iloc[: 4 * _SAMPLE]
+    gone = visits["count"].groupby("cohort").cumsum()
+    for column in free[:50] if (visits["count"] > 0).sum() > 2 else ():
+        cells = column.at(table.index[visits["row"].to_numpy()])
+        left = pd.Series([readings(cell)[0] for cell in cells], visits.index)
+        start, last = (left + gone).groupby("cohort"), left.groupby("cohort").last()
+        steady = left.notna().all() and (start.nunique() == 1).all()
+        if steady and (left.groupby("cohort").diff() < 0).sum() > 1 and last.sum() > 0:
+            number = f"{start.first().iloc[0]:g}" if start.first().nunique() == 1 else "COL"
+            table.log.warn(
+                f"Column {quote(column.name)} seems to count those still left, {last.sum():,.0f} "
+                "at the end. They are not read, so development looks faster than it was. Give "
+                f"--initial {number}, each cohort's starting number."
+            )
 
 
 def warn_of_pooled_vials(

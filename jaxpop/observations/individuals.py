@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from jaxpop.observations import doubts
+from jaxpop.observations import doubts, spacing
 from jaxpop.observations.ages import Clock
-from jaxpop.observations.calendar_text import DAY
 from jaxpop.observations.cells import Outcome
+from jaxpop.observations.checks import calendar_days, previous_checks
 from jaxpop.observations.fates import Fate, fates_among_times, read_fates
 from jaxpop.observations.histories import follow
 from jaxpop.observations.plain_names import free_columns
@@ -55,8 +55,8 @@ def _outcome_record(table: Table, roles: Roles, clock: Clock, column: Column, fa
     return column, np.where(np.isnan(ages), worded, fate), ages
 
 
-def _first_events(table: Table, roles: Roles, clock: Clock) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's fate and age. An emergence wins over anything later."""
+def _records(table: Table, roles: Roles, clock: Clock) -> list[Record]:
+    """What each column of times says, in order of precedence."""
     records = [
         _outcome_record(table, roles, clock, table.column(name, option), fate)
         for name, option, fate in (
@@ -67,6 +67,13 @@ def _first_events(table: Table, roles: Roles, clock: Clock) -> tuple[np.ndarray,
     ]
     if timed := _timed_record(table, roles, clock):
         records.insert(0 if roles.fate is None else len(records), timed)
+    return records
+
+
+def _first_events(
+    table: Table, roles: Roles, clock: Clock, records: list[Record]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's fate and age. An emergence wins over anything later."""
     fate, age = np.full(len(table), Fate.NONE), np.full(len(table), np.nan)
     for column, own_fate, own_age in records:
         table.reject(
@@ -121,10 +128,18 @@ def _check_events(
 
 
 def individual_cells(
-    table: Table, roles: Roles, clock: Clock, cohort: np.ndarray
+    table: Table, roles: Roles, clock: Clock, cohort: np.ndarray, group: np.ndarray
 ) -> tuple[pd.DataFrame, bool]:
     """One cell for each usable row, indexed by the row, and whether deaths are recorded."""
-    fate, age = _first_events(table, roles, clock)
+    records = _records(table, roles, clock)
+    fate, age = _first_events(table, roles, clock, records)
+    previous = None
+    if roles.checks:
+        noted = [own for _, _, own in records]
+        previous, unchecked = previous_checks(table, roles.checks, clock, age, noted, group)
+        for column, _, own in records:
+            remedy = "Correct it, or add it to --checks."
+            table.reject(unchecked & (own == age), column, "is not one of the checks", remedy)
     listed, last_seen = np.ones(len(table), bool), None
     if roles.individual is None:
         doubts.check_identifiers(table, free_columns(table, roles), cohort, fate, age)
@@ -144,8 +159,8 @@ def individual_cells(
             "or --died, or give --until, the end of observation."
         )
     _doubt(table, roles, cohort, np.where(used, fate, -1), age)
-    if last_seen is None and roles.interval is None:
-        _doubt_interval(table, clock, cohort, used & (fate == Fate.EMERGED), age)
+    if last_seen is None and previous is None:
+        _doubt_interval(table, roles, clock, cohort, np.where(used & timed, fate, -1), age)
     if roles.died is not None:
         doubts.warn_of_other_deaths(table, free_columns(table, roles), good & (fate == Fate.NONE))
     # If no death is written anywhere, those that are not accounted for may have died.
@@ -157,7 +172,11 @@ def individual_cells(
         [Outcome.EMERGED, Outcome.DIED, Outcome.DEVELOPING],
         Outcome.NOT_EMERGED,
     )
-    lo = np.where(event, _opened(table, roles, age, last_seen), np.where(timed, age, until))
+    if previous is None:
+        previous = _opened(table, roles, age, last_seen)
+    elif last_seen is not None:
+        previous = np.where(timed, np.fmax(previous, last_seen), last_seen)
+    lo = np.where(event, previous, np.where(timed, age, until))
     hi = np.where(event, np.where(timed, age, np.fmin(until, np.inf)), np.inf)
     cells = {"cohort": cohort, "outcome": outcome, "lo": lo, "hi": hi}
     frame = pd.DataFrame({key: values[used] for key, values in cells.items()}, np.flatnonzero(used))
@@ -197,11 +216,28 @@ def _doubt(
 
 
 def _doubt_interval(
-    table: Table, clock: Clock, cohort: np.ndarray, emerged: np.ndarray, age: np.ndarray
+    table: Table, roles: Roles, clock: Clock, cohort: np.ndarray, fate: np.ndarray, age: np.ndarray
 ) -> None:
-    doubts.warn_of_spacing(table, age[emerged], cohort[emerged])
-    if clock.start is not None and clock.start.dated:
-        doubts.warn_of_weekdays(table, clock.start.values[emerged] / DAY + age[emerged])
+    """Question even checks. Rows without a time, or not used, have the fate -1."""
+    emerged = fate == Fate.EMERGED
+    events = emerged | (fate == Fate.DIED)
+    if not emerged.any():
+        return
+    # The longest gap of a working week is a tempting interval, but a biased one.
+    if roles.interval is not None and (
+        roles.interval not in (2, 3, 4)
+        or spacing.common_step(age[emerged], cohort[emerged]) == roles.interval
+    ):
+        return
+    is_dated = clock.start is not None and clock.start.dated
+    days = calendar_days(clock, age)[events] if is_dated else age[events]
+    if is_dated and spacing.warn_of_weekdays(table, days, cohort[events]):
+        return
+    objected = roles.interval is None and spacing.question_interval(
+        table, age[emerged], cohort[emerged], in_days=clock.in_days
+    )
+    if not objected and not is_dated:
+        spacing.warn_of_weekly_gaps(table, days, cohort[events])
 
 
 def _warn_of_unknown(table: Table, eventless: np.ndarray, lost: np.ndarray) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxpop.observations.cells import Observations, Outcome
+from jaxpop.observations.grid import Grid
 from jaxpop.observations.loading import load_grid, make_table
 from jaxpop.observations.plain_names import expected_names, infer_roles
 from jaxpop.observations.reader import derive
@@ -41,12 +42,25 @@ def inspect_sheet(source: Any, /, **roles: Any) -> dict[str, Any]:
         InputError: Only if no table can be found at all.
     """
     given = Roles.from_keywords(roles)
-    lenient = replace(given, skip_bad_rows=True)
     grid = load_grid(source, given, expected_names(given))
+    attempt, suggested = _guess(grid, given)
+    if "initial" in suggested:
+        # A column of those that are left is headed like one of starting numbers.
+        name = attempt.whole.column(suggested["initial"], "initial").name
+        refused = (attempt.log.bad_rows()["column"] == name).sum()
+        if refused > 1:
+            attempt, suggested = _guess(grid, given, without="initial")
+    return _summary(attempt, given, suggested)
+
+
+def _guess(grid: Grid, given: Roles, without: str = "") -> tuple["_Attempt", dict[str, Any]]:
+    """The best reading that was found, and the roles that were guessed for it."""
+    lenient = replace(given, skip_bad_rows=True)
     table = make_table(grid, lenient, expected_names(given))
     suggested: dict[str, Any] = {}
     attempt = _Attempt(table, lenient)
     if attempt.roles is None and (guess := suggest_layout(table, given)):
+        guess.pop(without, None)
         guessed = replace(lenient, **guess)
         other = _Attempt(make_table(grid, guessed, expected_names(guessed)), guessed)
         if other.roles is not None:
@@ -61,7 +75,7 @@ def inspect_sheet(source: Any, /, **roles: Any) -> dict[str, Any]:
         fewer_bad = len(other.log.bad_rows()) <= len(attempt.log.bad_rows())
         if other.observations and (fewer_bad or not attempt.observations):
             attempt, suggested = other, {**suggested, "by": by}
-    return _summary(attempt, given, suggested)
+    return attempt, suggested
 
 
 class _Attempt:
@@ -95,7 +109,13 @@ def _groups(observations: Observations) -> list[dict[str, Any]]:
 
 def _summary(attempt: _Attempt, given: Roles, suggested: dict[str, Any]) -> dict[str, Any]:
     table, observations, suspects = attempt.whole, attempt.observations, attempt.log.bad_rows()
-    skip = given.skip_bad_rows or (observations is not None and len(suspects) > 0)
+    problem = attempt.problem
+    if observations and attempt.log.too_many_to_skip and not given.skip_bad_rows:
+        problem = (
+            f"{suspects['row'].nunique():,} of {len(table):,} rows are suspect, too many to leave "
+            "out. Correct them, or the options that say what the columns mean."
+        )
+    skip = given.skip_bad_rows or (problem is None and len(suspects) > 0)
     roles = replace(attempt.roles or given, skip_bad_rows=skip)
     examples = [
         (column.name, dict.fromkeys(filter(None, map(as_text, column.at(table.index[:200])))))
@@ -114,6 +134,6 @@ def _summary(attempt: _Attempt, given: Roles, suggested: dict[str, Any]) -> dict
         "suspect_count": int(suspects["row"].nunique()),
         "reading": attempt.log.reading,
         "warnings": [w for w in attempt.log.warnings if w != attempt.log.warned_of_problems],
-        "problem": attempt.problem,
-        "arguments": roles.to_arguments() if observations else None,
+        "problem": problem,
+        "arguments": roles.to_arguments() if problem is None else None,
     }

@@ -12,6 +12,11 @@ from jaxpop.observations.numbers import blanked, is_number, parse_numbers
 from jaxpop.observations.table import FAILED_FORMULA, NO_LABEL, Cell, Column, Table, as_text, quote
 from jaxpop.support.errors import InputError
 
+_CELSIUS = re.compile(
+    r"([-−+]?\d{1,3}(?:[.,]\d+)?) ?(?:[°o]|deg(?:rees?|\.)?| ?\u030a)? ?(?:c|celsius)?",
+    re.IGNORECASE,
+)
+
 
 class Labels(NamedTuple):
     """Each row's code (-1 if it has no label) into the sorted distinct `values`."""
@@ -91,6 +96,21 @@ def read_labels(table: Table, column: Column) -> Labels:
         "such rows out with --drop.",
     )
     return Labels(recoded[codes], distinct)
+
+
+def in_celsius(labels: pd.Series) -> pd.Series:
+    """Labels such as "15°C" as numbers. Any other text is refused."""
+    if labels.dtype.kind in "fiu":
+        return labels
+    numbers = {}
+    for label in labels.unique():
+        if not (found := _CELSIUS.fullmatch(unicodedata.normalize("NFKC", str(label)))):
+            raise InputError(
+                f"Column {quote(str(labels.name))} holds {quote(str(label))}, which is not a "
+                "temperature in °C. Write it like 15 or 15°C, or leave those rows out with --drop."
+            )
+        numbers[label] = float(found[1].replace(",", ".").replace("−", "-"))
+    return labels.map(numbers).astype(float)
 
 
 def _is_numeric_label(value: Cell) -> bool:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpop.observations import doubts
+from jaxpop.observations import doubts, spacing
 from jaxpop.observations.ages import Clock
 from jaxpop.observations.labels import combine, read_label_columns
 from jaxpop.observations.life_stages import StageSheet, check_phase_names, numbered_groups, record
@@ -264,7 +264,7 @@ def _doubt(
         if rows.any():
             doubts.warn_of_outliers(table, cohort, rows, own, column)
     if roles.interval is None and is_noted.any():
-        doubts.warn_of_spacing(table, ages[is_noted], cohort[is_noted.nonzero()[0]])
+        spacing.question_interval(table, ages[is_noted], cohort[is_noted.nonzero()[0]])
     doubts.warn_of_headings(table, used & np.isnan(events).all(axis=1))
 
     # Before a later milestone, a question mark is read rightly as an unknown day.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpop.observations import limits
+from jaxpop.observations import limits, outcome_doubts
 from jaxpop.observations.ages import Clock
 from jaxpop.observations.cells import Deaths, Observations, Outcome
 from jaxpop.observations.counts import counted_cells, with_remainders
@@ -31,9 +31,9 @@ def read_observations(source: Any, /, **roles: Any) -> Observations:
     Args:
         source: A CSV, TSV, xlsx, xls or ods file (a path or an open file), or a data frame.
         **roles: The options of `jaxpop fit` that describe the sheet, as keywords. What columns
-            mean: `time`, `fate`, `emerged`, `died`, `start`, `interval`, `until`, `count`,
-            `cohort`, `initial`, `cumulative`, `individual`, `by`, `wide`, `blank_is_zero`,
-            `fate_words`, `conditions`, `start_dates`.
+            mean: `time`, `fate`, `emerged`, `died`, `start`, `interval`, `checks`, `until`,
+            `count`, `cohort`, `initial`, `cumulative`, `individual`, `by`, `wide`,
+            `blank_is_zero`, `fate_words`, `conditions`, `start_dates`.
             Which rows: `keep`, `drop`, `skip_bad_rows`. How the file is written: `sheet`,
             `encoding`, `delimiter`, `header_row`, `header_rows`, `decimal`, `date_order`, `year`,
             `missing`, `fill_down`, `label_case`. Columns named `day` or `time`, `fate` and
@@ -82,10 +82,17 @@ def observe(grid: Grid, given: Roles) -> Observations:
 def derive(table: Table, stated: Roles) -> Observations:
     """Read a table whose roles are complete."""
     table, roles = gather(table, stated) if stated.wide else (table, stated)
+    if roles.checks and roles.count:
+        raise InputError(
+            "--checks is for a row for each insect. With counts, give each check a row or column."
+        )
+    if roles.checks and roles.interval is not None:
+        raise InputError("Give --interval for even checks or --checks for uneven ones, not both.")
     named = [(n, role) for role in ("by", "conditions", "cohort") for n in getattr(roles, role)]
     columns = [table.column(name, role) for name, role in named]
     labels = read_label_columns(table, columns)
     by = tuple(labels)[: len(set(columns[: len(roles.by)]))]
+    factors = list(labels)[: len(set(columns[: len(roles.by) + len(roles.conditions)]))]
     cohort, cohorts = combine(labels, ~table.bad)
     _check_groups(cohorts, by)
     clock, start_column = Clock(table, roles, cohort), None
@@ -93,15 +100,18 @@ def derive(table: Table, stated: Roles) -> Observations:
         start_column, starts = clock.start_labels()
         labels[start_column] = starts
         cohort, cohorts = combine(labels, ~table.bad)
-    cells, recorded = (counted_cells if roles.count else individual_cells)(
-        table, roles, clock, cohort
-    )
+    if roles.count:
+        cells, recorded = counted_cells(table, roles, clock, cohort)
+    else:
+        group = np.append(_group_numbers(cohorts, factors), -1)[cohort]
+        cells, recorded = individual_cells(table, roles, clock, cohort, group)
     if roles.initial is not None:
         cells = with_remainders(table, roles, clock, cohort, cells, recorded)
     deaths = _deaths(cells, recorded, roles)
     cells, cohorts = _summed(table, cells, cohorts, by)
     _describe(table, cells, cohorts, by, deaths)
-    until, from_checks = clock.until[~table.bad], roles.count or roles.individual
+    _doubt_outcomes(table, roles, cells, cohorts[factors], deaths)
+    until, from_checks = clock.until[~table.bad], roles.count or roles.individual or roles.checks
     return Observations(
         cells=cells,
         cohorts=cohorts,
@@ -118,6 +128,26 @@ def derive(table: Table, stated: Roles) -> Observations:
         start_column=start_column,
         left_out=table.log.bad_rows().drop(columns="remedy"),
     )
+
+
+def _group_numbers(cohorts: pd.DataFrame, factors: list[str]) -> np.ndarray:
+    return cohorts.groupby(factors).ngroup().to_numpy() if factors else np.zeros(len(cohorts), int)
+
+
+def _doubt_outcomes(
+    table: Table, roles: Roles, cells: pd.DataFrame, factors: pd.DataFrame, deaths: Deaths
+) -> None:
+    outcome_doubts.warn_of_labels_by_fate(table.log, cells, factors)
+    if roles.interval:
+        outcome_doubts.warn_of_long_interval(table.log, cells, roles.interval)
+    group = _group_numbers(factors, list(factors))
+    if deaths == "unlisted":
+        if roles.until is None:
+            remedy = "give --until {age:g}, or whenever observation ended"
+            outcome_doubts.warn_of_early_end(table.log, cells, group, remedy)
+    elif roles.count and roles.initial is None and (cells["outcome"] <= Outcome.DIED).all():
+        remedy = "give --initial, each cohort's starting number"
+        outcome_doubts.warn_of_early_end(table.log, cells, group, remedy)
 
 
 def _check_groups(cohorts: pd.DataFrame, by: tuple[str, ...]) -> None:

@@ -66,6 +66,13 @@ def _value(value: Any) -> str | float:
     raise ValueError("a column, a number or a date")
 
 
+def _moments(value: Any) -> tuple[str, ...]:
+    try:
+        return tuple(str(_value(item)).removesuffix(".0") for item in _items(value))
+    except ValueError:
+        raise ValueError("ages, dates, weekdays or the word seen") from None
+
+
 def _duration(value: Any) -> float:
     try:
         number = float(value)
@@ -234,6 +241,13 @@ class Roles(TableOptions):
         "D",
         "An event noted at t happened within D before. 0 means exact. Default: 1 for "
         "individuals, since the previous check for counts.",
+    )
+    checks: tuple[str, ...] = _option(
+        _moments,
+        "T,T...",
+        "Uneven checks of individuals, in place of --interval: their ages, dates or weekdays "
+        "(mon,wed,fri), or seen for every time that the sheet notes in the group.",
+        (),
     )
     until: str | float | None = _option(
         _value, "T", "End of observation: an age, a date or a column of either."

@@ -35,6 +35,7 @@ _NOTE = re.compile(r"[#*†]|(?:notes?|source|comments?|generated|exported|print
 # Too short to tell from a label, except right below a row of totals.
 _STATISTIC = re.compile(r"(?:s\.?d\.?|s\.?e\.?m?|n|min|max|var|cv|count|m[eé]dia|%.*) ?[:=]?", re.I)
 _FEW = 2000
+_MOST_STATISTICS = 6
 
 
 def _varied(column: Column) -> bool:
@@ -257,11 +258,52 @@ def _reject_unnamed_total(table: Table) -> None:
                 table.reject(mask, column, f"is the {what} of the rows above", "Delete the row.")
 
 
+def _are_statistics(below: np.ndarray, above: np.ndarray, *, unlabelled: bool) -> bool:
+    """Whether a few numbers read as a total, or a mean and its spread, of those above."""
+    below, above = below[~np.isnan(below)], above[~np.isnan(above)]
+    if len(above) < 4 or not len(below):
+        return False
+    if any(np.isclose(below, above.mean(), atol=0.051)) and above.std() > 0.1:
+        spreads = above.std(), above.std(ddof=1), above.std(ddof=1) / math.sqrt(len(above))
+        if np.isclose(below[:, None], spreads, atol=0.051).any() and (below % 1).any():
+            return True
+    # They may be out of date, so it is enough that they are unlike the data.
+    unlike = (above % 1 == 0).all() and (below % 0.5).any()
+    return unlabelled and bool(unlike or _summarises(below[0], above))
+
+
+def _reject_unnamed_statistics(table: Table) -> None:
+    """Reject the last few rows if they are set apart and summarise a column."""
+    if not 4 < len(table) <= 100_000:
+        return
+    steps, labels = np.diff(table.rows), table.columns[0].at(table.index[-_FEW:])
+    for size in range(min(_MOST_STATISTICS, len(table) - 4), 0, -1):
+        apart = steps[-size] > steps[:-size].max()
+        unlabelled = set(labels[-size:]) == {""} and "" not in labels[:-size]
+        if not apart and not unlabelled:
+            continue
+        for column in table.columns[:50]:
+            if not any(map(is_number, column.at(table.index[-size:]))):
+                continue
+            codes, values = table.distinct(column)
+            numbers = np.array([np.fmin(*readings(value)) for value in values])[codes]
+            bare = unlabelled or len(table.columns) == 1
+            if _are_statistics(numbers[-size:], numbers[:-size], unlabelled=bare):
+                table.reject(
+                    np.arange(len(table)) >= len(table) - size,
+                    column,
+                    "looks like a mean or another summary of the rows above",
+                    "Delete the row; if it is data, label it and close the gap above it.",
+                )
+                return
+
+
 def reject_strays(table: Table, header_width: int) -> None:
     """Reject repeated headers, totals, and lines with more cells than the header."""
     _reject_repeated_headers(table)
     _reject_named_totals(table)
     _reject_unnamed_total(table)
+    _reject_unnamed_statistics(table)
     for column in table.columns[header_width:]:
         table.reject(
             _rows_where(table, [column], lambda _, value: value != ""),

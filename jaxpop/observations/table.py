@@ -36,6 +36,7 @@ UNCALCULATED = "=formula with no saved value: open and save the file"
 FAILED_FORMULA = re.compile(rf"#[¡¿]?[A-ZÁ-Ú/0]{{3,12}}[!?]|Err:\d{{3}}|{UNCALCULATED}")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad"))
 _LISTED = 10
+_SMALL_SHARE = 0.1
 
 
 def clean(value: Any) -> Cell:
@@ -147,6 +148,7 @@ class Log:
     warnings: list[str] = field(default_factory=list)
     problems: list[pd.DataFrame] = field(default_factory=list)
     warned_of_problems: str | None = None
+    too_many_to_skip: bool = False
 
     def note(self, sentence: str) -> None:
         if sentence not in self.reading:
@@ -311,8 +313,10 @@ class Table:
 
     def _report(self, found: pd.DataFrame) -> None:
         total = counted(found["row"].nunique(), "row")
+        many = bool(self.bad.sum() > max(_SMALL_SHARE * len(self), 1) or self.bad.all())
+        self.log.too_many_to_skip = many
         if not self.options.skip_bad_rows or self.bad.all():
-            skip = "" if self.bad.all() else "\nTo leave such rows out, add --skip-bad-rows."
+            skip = "" if many else "\nTo leave such rows out, add --skip-bad-rows."
             lines = _describe(found, _LISTED, remedies=True)
             raise InputError(f"{self.source} has {total} that cannot be read:\n{lines}{skip}")
         if self.log.warned_of_problems in self.log.warnings:

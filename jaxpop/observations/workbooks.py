@@ -1,5 +1,6 @@
 """Sheets of xlsx, xls and ods workbooks."""
 
+import datetime
 import io
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
@@ -97,7 +98,9 @@ def _open_xls(data: bytes) -> _Book:
         if cell.ctype == xlrd.XL_CELL_DATE and 0 <= cell.value < 2e6:
             moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
             is_duration = "[h" in book.format_map[book.xf_list[cell.xf_index].format_key].format_str
-            return cell.value if is_duration else moment.time() if cell.value < 1 else moment
+            if is_duration:
+                return datetime.timedelta(days=cell.value)
+            return moment.time() if cell.value < 1 else moment
         if cell.ctype == xlrd.XL_CELL_ERROR:
             return xlrd.error_text_from_code.get(cell.value, "#VALUE!")
         return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value

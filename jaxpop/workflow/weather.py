@@ -1,24 +1,58 @@
 """A weather record from whatever the caller has."""
 
 import re
+import warnings
 from collections.abc import Iterable
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 
+from jaxpop.observations.roles import TableOptions
+from jaxpop.observations.table import issue_warnings
 from jaxpop.observations.weather import Weather, read_weather
-from jaxpop.support.errors import InputError
+from jaxpop.support.errors import InputError, JaxpopWarning
 
 _COLDEST, _HOTTEST = -90, 70  # °C
-_LISTS = ("time", "missing", "keep", "drop")
+_LISTS = ("time", "missing", "keep", "drop", "fill_down")
 _SWITCHES = {"true": True, "yes": True, "": True, "false": False, "no": False}
+_PLACEHOLDERS = {
+    **{each.name: each.metadata["metavar"] or "yes" for each in fields(TableOptions)},
+    **dict.fromkeys(("time", "temperature", "minimum", "maximum", "site"), "COL"),
+    "unit": "UNIT",
+    "max_gap": "HOURS",
+    "start": "DATE",
+}
+# Quoted text is the user's own, and is matched only to be passed over.
+_OPTION = re.compile(
+    r"""(?<!\w)(?:'[^'\n]*'|"[^"\n]*")|--(?P<name>[a-z]+(?:-[a-z]+)*)"""
+    r"(?: (?P<value>[CFK]|dmy|mdy|ymd|point|comma|merge|distinct|\d+)\b)?"
+)
 
 
 def as_weather(source: Any) -> Weather:
     """From `read_weather`'s result, a file, a data frame or an xarray `DataArray` along `time`."""
     if isinstance(source, Weather):
         return source
-    return _from_array(source) if hasattr(source, "dims") else read_weather(source)
+    if hasattr(source, "dims"):
+        return _from_array(source)
+    try:
+        return read_weather(source)
+    except InputError as error:
+        error.args = (str(error).replace("(In Python: ", "(In Python, through read_weather: "),)
+        raise
+
+
+def _respelled(text: str) -> str:
+    """A message of `read_weather` with each option as the commands take it."""
+
+    def spell(found: re.Match[str]) -> str:
+        placeholder = _PLACEHOLDERS.get((found["name"] or "").replace("-", "_"))
+        if placeholder is None:
+            return found[0]
+        return f"--weather-option {found['name']}={found['value'] or placeholder}"
+
+    return _OPTION.sub(spell, re.sub(r" \(In Python: [^)]*\)$", "", text))
 
 
 def weather_from_options(path: Any, options: Iterable[str]) -> Weather:
@@ -34,12 +68,14 @@ def weather_from_options(path: Any, options: Iterable[str]) -> Weather:
         else:
             keywords[name] = _SWITCHES.get(value.lower()) if name == "skip_bad_rows" else value
     try:
-        return read_weather(path, **keywords)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", JaxpopWarning)
+            weather = read_weather(path, **keywords)
     except InputError as error:
-        text = re.sub(r" \(In Python: [^)]*\)$", "", str(error))
-        if found := re.search(r"--([a-z-]+)", text):
-            text += f" For the weather file, write --weather-option {found[1]}=VALUE."
-        raise InputError(text) from error
+        raise InputError(_respelled(str(error))) from error
+    doubts, reading = (tuple(map(_respelled, own)) for own in (weather.warnings, weather.reading))
+    issue_warnings(doubts)
+    return replace(weather, warnings=doubts, reading=reading)
 
 
 def _from_array(array: Any) -> Weather:

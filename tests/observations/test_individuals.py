@@ -151,7 +151,7 @@ def test_a_treatment_may_start_with_total():
         ),
         ("emerged,died,pupal death / 9,, / ,,8", {"until": 20}, "row 3.*is not read"),
         ("emerged,died / 11, / ,2 / 12, / 12, / ,999", {}, "row 6, column 'died'.*four times"),
-        ("day / 1.5 / 2 / 2.5", {}, "not whole numbers"),
+        ("day / 11.5 / 12 / 12.5", {}, "not whole numbers"),
         ("id,day / 1,3 / Incubator B, / 2,4", {"until": 9}, "row 3.*stands alone"),
         ("id,day / 1,3 / 2,4 /  / Counted by Ana,", {"until": 9}, "row 5.*for notes"),
         ("temp,day / 25 °C,3 / 25°C,4", {"by": "temp"}, "different labels"),

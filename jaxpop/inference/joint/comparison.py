@@ -11,7 +11,7 @@ from jaxpop.inference.joint.record import JointModel
 from jaxpop.inference.results import Fit
 from jaxpop.support.errors import InputError
 
-_SAME_READING = ("time", "fate", "emerged", "died", "start", "interval", "until", "count")
+_SAME_READING = ("time", "fate", "emerged", "died", "start", "interval", "checks", "until", "count")
 
 
 class _Scores(NamedTuple):

@@ -1,0 +1,93 @@
+"""Sheets that can be read, but whose plain reading would mislead."""
+
+import pandas as pd
+import pytest
+
+import jaxpop as jp
+from jaxpop.observations.inspection import inspect_sheet
+from jaxpop.observations.labels import in_celsius
+from jaxpop.workflow.weather import weather_from_options
+from tests.observations.sheets import read, stream
+
+ADULTS = "sex,day,fate" + " / F,12,adult / M,11,adult" * 3
+LARVAE = "larva,day" + "".join(f" / {i},{day}" for i, day in enumerate([12, 12, 13, 11, 14, 12]))
+LEFT = "vial,day,pupae,dead,larvae / a,6,0,1,29 / a,7,2,1,26 / a,8,9,0,17 / a,9,3,1,13"
+
+
+def test_a_label_that_only_survivors_have():
+    read(ADULTS + " / unknown,3,dead / F,9,dead", "'sex' is 'unknown'.*meaningless", by="sex")
+    read(ADULTS + " / larva,3,dead" * 5, "nobody died anywhere else", conditions="sex")
+    read(ADULTS + " / X,3,dead" * 5 + " / F,9,dead", by="sex")
+    read(ADULTS + " / unknown,3,dead")
+
+
+def test_a_last_check_that_still_finds_many():
+    counts = "day,count / 9,0 / 10,15 / 11,41 / 12,37 / 13,59"
+    read(counts, "59 of the 152.*--until 13,")
+    read(pd.DataFrame({"day": [10] * 3 + [11] * 6 + [12] * 14 + [13] * 12}), "--until 13,")
+    read(counts, until=13)
+    read(counts, initial=400)
+    read(counts + " / 14,3")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        LARVAE + " / , / ,11.4 / ,1.7",
+        LARVAE + " / ,12 / ,1.03",
+        LARVAE + " / , / 6,12.3 / 7,1.0",
+        "day / 12 / 12 / 13 / 11 / 14 / 12 / NA /  / 12.3 / 1.03",
+    ],
+)
+def test_unlabelled_statistics_are_not_insects(content):
+    with pytest.raises(jp.InputError, match=r"(?s)has 2 rows.*summary of the rows above"):
+        read(content)
+
+
+@pytest.mark.parametrize("rest", [" / , / 6,12 / 7,13", " / ,12 / ,13", " / , / 6,12.5 / 7,13"])
+def test_insects_below_a_gap_are_insects(rest):
+    assert read(LARVAE + rest).cells["count"].sum() == 8
+
+
+def test_those_left_are_no_starting_number():
+    found = inspect_sheet(stream(LEFT))
+    assert not {"--initial", "--skip-bad-rows"} & set(found["arguments"])
+    assert "13 at the end" in found["warnings"][0]
+    assert "--initial 30," in found["warnings"][0]
+    steady = "vial,day,pupae,larvae / a,6,0,30 / a,7,2,30 / b,6,1,20 / b,7,0,20"
+    assert inspect_sheet(stream(steady))["suggested"]["initial"] == "larvae"
+
+
+def test_skipping_many_rows_is_never_proposed():
+    sheet = "day / 3 / 4 / 4 / x / y"
+    found = inspect_sheet(stream(sheet))
+    assert found["arguments"] is None
+    assert found["problem"].startswith("2 of 5 rows")
+    assert "--skip-bad-rows" in inspect_sheet(stream(sheet), skip_bad_rows=True)["arguments"]
+    with pytest.raises(jp.InputError) as refusal:
+        read(sheet)
+    assert "--skip-bad-rows" not in str(refusal.value)
+
+
+def test_weather_messages_name_options_that_the_commands_take():
+    hours = pd.date_range("2024-05-01", periods=30, freq="h")
+    record = pd.DataFrame({"time": hours, "temp": [25] * 9 + [-99, "--year"] + [25] * 19})
+    with pytest.raises(jp.InputError) as refusal:
+        weather_from_options(record, [])
+    message = str(refusal.value)
+    assert "'--year'" in message
+    assert message.count("--") == message.count("--weather-option ") + 1
+    for option in ("unit=F", "missing=TEXT", "skip-bad-rows=yes"):
+        assert f"--weather-option {option}" in message
+    with pytest.warns(jp.JaxpopWarning) as raised:
+        weather = weather_from_options(record, ["skip-bad-rows=yes"])
+    assert [str(warning.message) for warning in raised] == list(weather.warnings)
+    assert "--weather-option max-gap=HOURS" in weather.warnings[-1]
+
+
+def test_temperatures_with_their_unit():
+    labels = pd.Series(["15°C", "15 ºC", "22,5 ℃", "−2 C", "30", "18 deg C", "20°"], name="T")
+    assert in_celsius(labels).tolist() == [15, 15, 22.5, -2, 30, 18, 20]
+    for other in ("59°F", "15/25°C", "room"):
+        with pytest.raises(jp.InputError, match=f"'{other}', which is not a temperature"):
+            in_celsius(pd.Series(["15°C", other], name="T"))
