@@ -97,7 +97,9 @@ def previous_checks(
     if list(map(fold, entries)) == ["seen"]:
         previous = _previous_seen(table, clock, age, noted, group)
         return _snapped(previous, age), np.zeros(len(age), bool)
-    weekdays, ages, dates = [], [], []
+    weekdays: list[int] = []
+    ages: list[float] = []
+    dates: list[float] = []
     first_row = table.select(np.arange(len(table)) == 0)
     for entry in entries or [""]:
         if (weekday := _weekday(entry)) is not None:

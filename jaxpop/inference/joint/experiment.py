@@ -15,6 +15,7 @@ from jaxpop.inference.joint.exposure import Steps
 from jaxpop.inference.joint.options import JointOptions
 from jaxpop.inference.joint.record import TARGETS, Effect, Label
 from jaxpop.observations.cells import Observations, Outcome
+from jaxpop.observations.labels import in_celsius
 from jaxpop.support.errors import InputError
 
 _PLAUSIBLE = -30.0, 70.0  # °C
@@ -134,6 +135,10 @@ def last_age(group: Group) -> float:
 def split_experiments(observations: Observations, options: JointOptions) -> list[Experiment]:
     """One experiment for each value of those `by` columns that the model does not use."""
     resolve = _resolver(observations)
+    if options.temperature:
+        cohorts, column = observations.cohorts.copy(), resolve(options.temperature)
+        cohorts[column] = in_celsius(cohorts[column])
+        observations = replace(observations, cohorts=cohorts)
     used = [resolve(name) for name in options.columns]
     used += [observations.start_column] if options.weather and observations.start_column else []
     # With vial effects alone, the groups stay apart in all but the spread between their vials.
