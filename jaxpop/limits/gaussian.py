@@ -109,8 +109,9 @@ def warn_near_zero(noise: LinearNoise) -> None:
     row, column = np.argwhere(noise.near_zero)[0]
     warnings.warn(
         f"The spread of {noise.species[column]!r} reaches zero at t = {noise.times[row]:g} (mean "
-        f"{noise.mean[row, column]:.3g}, sd {noise.sd[row, column]:.3g}), where a Gaussian misses "
-        "extinction. See near_zero, and check with master_equation or simulate.",
+        f"{noise.mean[row, column]:.3g}, sd {noise.sd[row, column]:.3g}), so a Gaussian is a poor "
+        "shape for its counts. The mean and sd are still exact if every rate is linear; otherwise "
+        "check them with master_equation or simulate. See near_zero.",
         JaxpopWarning,
         stacklevel=3,
     )

@@ -20,6 +20,7 @@ from jaxpop.process.arguments import (
     output_times,
 )
 from jaxpop.process.definition import Params, Process, state_vector
+from jaxpop.process.pulses import safe_stride
 from jaxpop.support.errors import InputError, JaxpopWarning
 
 
@@ -77,6 +78,7 @@ def _integrate(
 ) -> LinearNoise:
     count = len(start)
     min_steps = least_steps(process, params, len(times))
+    stride = safe_stride(process, params, solver.max_step if solver else None)
 
     def field(t: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         slopes = moment_slopes(process, params, t, jnp.vstack(state))
@@ -90,7 +92,7 @@ def _integrate(
         fresh = jnp.eye(2 * count, count, -count, dtype=start.dtype)
         end = jnp.where(going, end, begin)
         saved, _ = solve_ode(
-            field, (mean, fresh), end[None], solver, start=begin, min_steps=min_steps
+            field, (mean, fresh), end[None], solver, start=begin, min_steps=min_steps, stride=stride
         )
         mean, matrices = (jnp.where(going, part[0], jnp.nan) for part in saved)
         return mean, (mean, matrices[count:], matrices[:count])

@@ -19,6 +19,7 @@ from jaxpop.numerics.ode import Solver, solve_ode, tolerances
 from jaxpop.process.arguments import least_steps
 from jaxpop.process.branching import Branching
 from jaxpop.process.definition import Params
+from jaxpop.process.pulses import safe_stride
 
 
 def solve_with_rates(
@@ -43,6 +44,9 @@ def solve_with_rates(
     in_order = jnp.all(sign * jnp.diff(times, prepend=begin) >= 0) & jnp.isfinite(times).all()
     # Where the rates allow, the clock starts at 0, so that it can resolve a fast first change.
     origin = 0 if branching.varies else begin
+    stride = None
+    if branching.varies:
+        stride = safe_stride(branching.process, params, solver.max_step, backwards=backwards)
     (states, faults), ok = solve_ode(
         watched,
         (initial, 0.0),
@@ -51,6 +55,7 @@ def solve_with_rates(
         start=sign * begin if branching.varies else 0.0,
         min_steps=least_steps(branching.process, params, 1) if branching.varies else 1,
         smooth=not branching.varies and len(times) == 1,
+        stride=stride,
     )
     # A rate that swings down to 0 may pass it by a rounding error.
     ok &= in_order & (jnp.abs(faults[-1]) <= (tolerances(solver)[1] if branching.varies else 0))

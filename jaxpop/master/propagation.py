@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxpop.master.generator import Generator, build_generator
-from jaxpop.numerics.restarted import step_across
+from jaxpop.numerics.ode import Stride
 from jaxpop.process.arguments import least_steps, uses_time
 from jaxpop.process.definition import Params, Process
 from jaxpop.process.lattice import Lattice
+from jaxpop.process.pulses import safe_stride, step_through
 
 
 class Advanced(NamedTuple):
@@ -36,6 +37,7 @@ def propagator(
     *,
     interval_count: int,
     max_steps: int,
+    max_step: float | None = None,
 ) -> Propagator:
     """A function `(law, t0, t1)` that solves the master equation, in forward mode only."""
     states, exists = lattice.states(start)
@@ -43,10 +45,16 @@ def propagator(
     def generator_at(t: Array | float) -> Generator:
         return build_generator(process, lattice, states, exists, params, t)
 
-    if uses_time(process, params):
-        min_steps = least_steps(process, params, interval_count)
-        return lambda law, t0, t1: _integrate(generator_at, law, t0, t1, min_steps, max_steps)
-    return _uniformization(generator_at(0.0), max_steps)
+    if not uses_time(process, params):
+        return _uniformization(generator_at(0.0), max_steps)
+    least = least_steps(process, params, interval_count)
+    stride = safe_stride(process, params, max_step)
+
+    def advance(law: Array, t0: Array, t1: Array) -> Advanced:
+        min_steps = jnp.maximum(least, jax.lax.stop_gradient(t1 - t0) / (max_step or jnp.inf))
+        return _integrate(generator_at, law, t0, t1, stride, min_steps, max_steps)
+
+    return advance
 
 
 def _uniformization(generator: Generator, max_steps: int) -> Propagator:
@@ -103,7 +111,8 @@ def _integrate(
     law: Array,
     t0: Array,
     t1: Array,
-    min_steps: int,
+    stride: Stride | None,
+    min_steps: Array,
     max_steps: int,
 ) -> Advanced:
     def field(t: Array, extended: Array) -> Array:
@@ -116,11 +125,12 @@ def _integrate(
         return jnp.append(change, jnp.stack([generator.leak @ law, drain.sum()]))
 
     atol = float(jnp.finfo(law.dtype).eps) ** 0.85 / 100
-    final = step_across(
+    final = step_through(
         field,
         jnp.pad(law, (0, 2)),
         t0,
         t1,
+        stride,
         rtol=1e-9,
         atol=atol,
         min_steps=min_steps,

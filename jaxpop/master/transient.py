@@ -15,7 +15,7 @@ from jaxpop.numerics.forward import differentiate_forwards
 from jaxpop.process.arguments import as_arrays, intervals, is_concrete, output_times
 from jaxpop.process.definition import Params, Process, state_vector
 from jaxpop.process.lattice import Lattice, Limits, build_lattice, require_state
-from jaxpop.support.errors import JaxpopWarning
+from jaxpop.support.errors import InputError, JaxpopWarning
 
 BROKEN_RATE = (
     "The process reaches a state where a rate is negative, infinite or NaN. "
@@ -33,6 +33,7 @@ def master_equation(
     tolerance: float = 1e-6,
     max_states: int = 5_000_000,
     max_steps: int = 10_000_000,
+    max_step: float | None = None,
 ) -> MasterSolution:
     """The probability of every state at each time, exact but for what crosses the limits.
 
@@ -50,16 +51,20 @@ def master_equation(
         max_states: A larger space is refused before any work is done.
         max_steps: Most steps between two times. Fixed rates take about one step for each event
             of the busiest state.
+        max_step: The longest step. It is needed only for a rate whose use of t cannot be bounded,
+            which draws a warning.
 
     Returns:
         `probabilities` [time, state], `states`, `mean`, `covariance`, `sd`, `marginal(name)`,
         `lost` [time] and `ok`.
     """
+    if max_step is not None and not (isinstance(max_step, int | float) and max_step > 0):
+        raise InputError(f"max_step must be a positive number, not {max_step!r}.")
     lattice = build_lattice(process, start, limits, max_states)
     origin, grid = state_vector(process, start), output_times(times)
     require_state(process, lattice, origin)
     solution, stuck = _solve(
-        process, lattice, origin, grid, as_arrays(params), tolerance, max_steps
+        process, lattice, origin, grid, as_arrays(params), tolerance, max_steps, max_step
     )
     if is_concrete(solution) and not solution.ok:
         warnings.warn(_complaint(solution, float(stuck), max_steps), JaxpopWarning, stacklevel=2)
@@ -81,12 +86,19 @@ def _solve(
     params: Params,
     tolerance: float,
     max_steps: int,
+    max_step: float | None,
 ) -> tuple[MasterSolution, Array]:
     start = jax.lax.stop_gradient(start)
 
     def march() -> Advanced:
         advance = propagator(
-            process, lattice, start, params, interval_count=len(times), max_steps=max_steps
+            process,
+            lattice,
+            start,
+            params,
+            interval_count=len(times),
+            max_steps=max_steps,
+            max_step=max_step,
         )
 
         def step(law: Array, interval: tuple[Array, Array]) -> tuple[Array, Advanced]:

@@ -1,6 +1,7 @@
 """One way to solve differential equations: Diffrax, with derivatives under error control."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import diffrax
@@ -14,6 +15,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 from jaxpop.support.errors import InputError
 
 Field = Callable[[Array, PyTree], PyTree]
+# From a time and the longest step wanted, the longest in which the field hides nothing.
+Stride = Callable[[Array, Array], Array]
 
 
 class Solver(eqx.Module):
@@ -25,7 +28,8 @@ class Solver(eqx.Module):
         rtol: Relative tolerance of a step; by default 1e-10 in float64 and 1e-5 in float32.
         atol: Absolute tolerance of a step; by default a hundredth of `rtol`.
         max_steps: The solve fails after this many steps.
-        max_step: The longest step. Set it below the length of any brief pulse in a rate.
+        max_step: The longest step. It is needed only for a rate whose use of t cannot be bounded,
+            which draws a warning.
     """
 
     stiff: bool = eqx.field(static=True, default=False, kw_only=True)
@@ -56,6 +60,7 @@ def solve_ode(
     start: ArrayLike = 0.0,
     min_steps: int = 1,
     smooth: bool = False,
+    stride: Stride | None = None,
 ) -> tuple[PyTree, Bool[Array, ""]]:
     """Solve dy/dt = field(t, y) from y(start) = initial, a tree of real or complex arrays.
 
@@ -71,6 +76,7 @@ def solve_ode(
         start: The initial time.
         min_steps: Take at least this many steps, so that a forced field is sampled throughout.
         smooth: Whether the field is analytic, so that a tight tolerance is best met by Dopri8.
+        stride: Limits each step by where it begins.
 
     Returns:
         The states with time as first axis, NaN after a failure, and whether the solve succeeded.
@@ -83,8 +89,16 @@ def solve_ode(
 
     parts = _split(initial, initial)
     converted = eqx.filter_closure_convert(real_field, start, parts)
-    saved, ok = _solve((converted, parts, start), times, solver or Solver(), min_steps, smooth)
+    if stride is not None:
+        stride = eqx.filter_closure_convert(stride, start, start)
+    problem = converted, parts, start
+    saved, ok = _solve(problem, times, solver or Solver(), min_steps, smooth, stride)
     return _join(saved, initial), ok
+
+
+def finest_step(t: Array, longest: Array) -> Array:
+    """The shortest window from t that the clock can still divide into parts."""
+    return 64 * jnp.finfo(t.dtype).eps * jnp.maximum(jnp.abs(t), longest)
 
 
 def require_solved(ok: Bool[ArrayLike, "*batch"], subject: str) -> None:
@@ -142,9 +156,33 @@ def _unsettled(weights: PyTree, change: PyTree) -> Array:
     return jnp.where(size < 0.03, 0, size)
 
 
+class _Watchful(diffrax.PIDController):
+    """Cuts each step to a safe stride. The step wanted is kept, to be resumed after a jump."""
+
+    stride: Any = None
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, *rest: Any) -> Any:
+        _, state = super().init(terms, t0, t1, y0, dt0, *rest)
+        return t0 + finest_step(t0, jnp.asarray(self.dtmax)), (state, dt0)
+
+    def adapt_step_size(self, t0: Any, t1: Any, *rest: Any) -> Any:
+        y0, y1, args, error, order, (state, wanted) = rest
+        tick = 2 * jnp.finfo(t0.dtype).eps * jnp.maximum(jnp.abs(t0), jnp.asarray(self.dtmax))
+        plain = diffrax.PIDController(
+            self.rtol, self.atol, dtmin=tick, dtmax=self.dtmax, norm=self.norm
+        )
+        keep, begin, end, jumped, state, result = plain.adapt_step_size(
+            t0, t1, y0, y1, args, error, order, state
+        )
+        wanted = jnp.maximum(end - begin, jnp.where(keep, wanted, 0))
+        length = jnp.minimum(wanted, self.stride(begin, self.dtmax))
+        state = state, jnp.where(length < wanted, wanted, 0)
+        return keep, begin, begin + length, jumped, state, result
+
+
 @eqx.filter_custom_jvp
 def _solve(
-    problem: Any, times: Array, solver: Solver, min_steps: int, smooth: bool
+    problem: Any, times: Array, solver: Solver, min_steps: int, smooth: bool, stride: Stride | None
 ) -> tuple[PyTree, Array]:
     field, initial, start = problem
     rtol, atol = tolerances(solver)
@@ -153,7 +191,8 @@ def _solve(
     explicit = diffrax.Dopri8() if smooth and rtol < 1e-7 else diffrax.Tsit5()
     # No step may meet the tolerance across a jump in a forced field, so the clock's least is kept.
     tick = 2 * jnp.finfo(start.dtype).eps * jnp.maximum(jnp.abs(start), jnp.abs(times[-1]))
-    controller = diffrax.PIDController(
+    control = diffrax.PIDController if stride is None else partial(_Watchful, stride=stride)
+    controller = control(
         rtol, atol, dtmin=tick if min_steps > 1 else None, dtmax=longest, norm=_largest
     )
     solution = diffrax.diffeqsolve(

@@ -63,7 +63,7 @@ def uses_time(process: Process, params: Params) -> bool:
 
 
 def least_steps(process: Process, params: Params, interval_count: int) -> int:
-    """Steps to force in each interval, lest a solver stride over a change in a rate."""
+    """Steps to force in each interval, so that a slow change in a rate hides no pulse."""
     return max(4, 200 // interval_count) if uses_time(process, params) else 1
 
 

@@ -14,10 +14,10 @@ from jaxpop.limits.path import moment_slopes
 from jaxpop.master.propagation import propagator
 from jaxpop.master.transient import point_mass
 from jaxpop.numerics.ode import Solver, solve_ode
-from jaxpop.numerics.restarted import step_across
 from jaxpop.process.arguments import least_steps
 from jaxpop.process.definition import Params, Process
 from jaxpop.process.lattice import Lattice
+from jaxpop.process.pulses import safe_stride, step_through
 
 # At this variance the normal density peaks at 1, so a count that is certain has probability 1.
 _LEAST_COUNT_VARIANCE = 1 / (2 * np.pi)
@@ -117,18 +117,20 @@ def _kalman(
     """The approximation restarts from the filtered state at each count, so it cannot drift off."""
     field = partial(moment_slopes, process, params)
     min_steps = least_steps(process, params, len(rows[0]))
+    stride = safe_stride(process, params, solver.max_step if solver else None)
 
     def advance(moments: Array, begin: Array, end: Array) -> Array:
         if solver is not None:
             saved, _ = solve_ode(
-                field, moments, end[None], solver, start=begin, min_steps=min_steps
+                field, moments, end[None], solver, start=begin, min_steps=min_steps, stride=stride
             )
             return saved[0]
-        return step_across(
+        return step_through(
             field,
             moments,
             begin,
             end,
+            stride,
             rtol=1e-6,
             atol=1e-6,
             min_steps=min_steps,

@@ -1,0 +1,151 @@
+"""Keeping a solver from striding over a brief change in a rate.
+
+A solver sees a rate only where it samples it. Interval bounds cover the times between: those of a
+smooth rate narrow in proportion to the window, and those about a pulse or a jump do not.
+"""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxpop.numerics.enclosure import CannotEnclose, enclose
+from jaxpop.numerics.ode import Stride, finest_step
+from jaxpop.numerics.restarted import step_across
+from jaxpop.process.arguments import uses_time
+from jaxpop.process.definition import Params, Process
+from jaxpop.support.errors import JaxpopWarning
+
+_PARTS = 32
+# Of a window's change, the most that one part may hold. A bump that passes fills two thirds of the
+# window, which is more than the widest gap between a solver's samples.
+_LARGEST_SHARE = 3 / _PARTS
+_POPULATIONS = (2.0, 50.0, 1e3, 1e6)  # at which the rates are watched
+_FAR_FUTURES = (1e15, 1e18)
+
+
+def safe_stride(
+    process: Process, params: Params, max_step: float | None, *, backwards: bool = False
+) -> Stride | None:
+    """How far a step may go with no pulse hidden in it; None if there is no rate to watch.
+
+    With `backwards` the clock is -t. A rate that has no bounds draws a warning, when it is traced,
+    unless the caller limits the step to `max_step`.
+    """
+    if not uses_time(process, params):
+        return None
+    # Species differ, so that a rate in their difference is not 0.
+    spread = np.linspace(1, 1.4, len(process.species))
+    states = np.concatenate([np.outer(_POPULATIONS, order) for order in (spread, spread[::-1])])
+    states = np.unique(states, axis=0)
+    singles = [Process(process.species, [event]) for event in process.events]
+    watched = [
+        single
+        for single in singles
+        if uses_time(single, params) and _has_bounds(single, params, warn=max_step is None)
+    ]
+
+    def bounds(low: Array, high: Array) -> tuple[Array, Array]:
+        def at(state: Array) -> tuple[Array, Array]:
+            lows, highs = enclose(lambda t: [s.rates(state, params, t) for s in watched], low, high)
+            return jnp.concatenate(lows), jnp.concatenate(highs)
+
+        lows, highs = jax.vmap(at)(jnp.asarray(states, float))
+        return jax.lax.stop_gradient((lows.ravel(), highs.ravel()))
+
+    return partial(_stride, bounds, -1 if backwards else 1) if watched else None
+
+
+def _has_bounds(single: Process, params: Params, warn: bool) -> bool:
+    state = jnp.ones(len(single.species))
+    try:
+        jax.eval_shape(lambda t: enclose(lambda t: [single.rates(state, params, t)], t, t + 1), 0.0)
+    except CannotEnclose as operation:
+        if warn:
+            warnings.warn(
+                f"The rate of event {single.event_names[0]!r} passes t through {operation}, for "
+                "which no bound is known, so a pulse briefer than a hundredth of the time span may "
+                "be missed. Tabulate that part for jnp.interp, or give the Solver or "
+                "master_equation a max_step in which the rate changes little.",
+                JaxpopWarning,
+                stacklevel=2,
+            )
+        return False
+    return True
+
+
+def _stride(
+    bounds: Callable[[Array, Array], tuple[Array, Array]], sign: int, clock: Array, longest: Array
+) -> Float[Array, ""]:
+    """Shorten a window until no part of it stands out, or the clock can tell no finer."""
+    clock, longest = jax.lax.stop_gradient((clock, longest))
+    finest = finest_step(clock, longest)
+    shares = jnp.arange(_PARTS + 1, dtype=clock.dtype) / _PARTS
+    far = jnp.array(_FAR_FUTURES, clock.dtype)
+
+    def shorten(search: tuple[Array, Array]) -> tuple[Array, Array]:
+        length = search[0]
+        edges = sign * (clock + length * shares)
+        ones = jnp.concatenate([edges[:-1], edges[:1], 0 * far])
+        others = jnp.concatenate([edges[1:], edges[-1:], far])
+        abrupt = _abrupt(*jax.vmap(bounds)(jnp.minimum(ones, others), jnp.maximum(ones, others)))
+        first = abrupt.argmax()
+        kept = jnp.where(first > 0, shares[first], jnp.where(abrupt[1], 1 / 3, shares[1]))
+        return jnp.where(abrupt.any(), kept * length, length), abrupt.any()
+
+    length, _ = jax.lax.while_loop(
+        lambda search: search[1] & (search[0] > finest), shorten, (longest, jnp.array(True))
+    )
+    return jnp.maximum(length, finest)
+
+
+def _abrupt(
+    lows: Float[Array, "window rate"], highs: Float[Array, "window rate"]
+) -> Bool[Array, " part"]:
+    """Which parts stand out. The rows are the parts, the whole window, then the far futures."""
+    widths, sizes = highs - lows, jnp.maximum(jnp.abs(lows), jnp.abs(highs))
+    bounded = jnp.isfinite(widths[:_PARTS])
+    parts = jnp.where(bounded, widths[:_PARTS], 0)
+    change = jnp.fmin(widths[_PARTS], parts.sum(axis=0))
+    # The foot of a ramp such as 1 + tanh(t) is rounded at the scale of its top, if it has one.
+    top = jnp.where((sizes[-1] == sizes[-2]) & jnp.isfinite(sizes[-1]), sizes[-1], 0)
+    rounding = 8 * jnp.finfo(lows.dtype).eps * jnp.maximum(sizes[:_PARTS], top)
+    stands_out = parts > _LARGEST_SHARE * change + rounding
+    return jnp.where(bounded, stands_out, bounded.any(axis=0)).any(axis=1)
+
+
+def step_through(
+    field: Callable[[Array, Array], Array],
+    state: Float[Array, "*shape"],
+    begin: Float[Array, ""],
+    end: Float[Array, ""],
+    stride: Stride | None,
+    *,
+    rtol: float,
+    atol: float,
+    min_steps: Array | int,
+    max_steps: int,
+) -> Float[Array, "*shape"]:
+    """`step_across`, begun afresh for each safe stride; `max_steps` limits the strides too."""
+    across = partial(step_across, field, rtol=rtol, atol=atol, max_steps=max_steps)
+    if stride is None:
+        return across(state, begin, end, min_steps=min_steps)
+    # A fresh start takes two steps or more, the longer of them 3/4 of the way.
+    longest = jax.lax.stop_gradient(4 / 3 * (end - begin) / min_steps)
+
+    def advance(carry: tuple) -> tuple:
+        count, t, y = carry
+        until = jax.lax.stop_gradient(t + stride(t, longest))
+        until = jnp.where(until < end, until, end)
+        return count + 1, until, across(y, t, until, min_steps=1)
+
+    def unfinished(carry: tuple) -> Array:
+        count, t, y = carry
+        return (count == 0) | ((t < end) & (count < max_steps) & jnp.isfinite(y).all())
+
+    _, reached, final = jax.lax.while_loop(unfinished, advance, (0, begin, state))
+    return jnp.where(reached >= end, final, jnp.nan)
