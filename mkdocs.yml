@@ -29,6 +29,8 @@ plugins:
             show_source: false
             show_bases: false
             merge_init_into_class: true
+            docstring_options:
+              warnings: false  # Equinox writes the constructors, which griffe cannot see
 nav:
   - index.md
   - Experiments:

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+from benchmarks.timing import print_table
 from matplotlib.figure import Figure
 
 import jaxpop as jp
@@ -22,12 +23,6 @@ def arguments(description, *switches):
     for switch in switches:
         parser.add_argument(switch, action="store_true")
     return parser.parse_args()
-
-
-def print_table(header, rows):
-    for row in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(map(str, row)) + " |")
-    print()
 
 
 def print_listings(fit, *titles):

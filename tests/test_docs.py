@@ -25,4 +25,6 @@ def test_the_examples_run_and_print_no_nan(page, as_a_new_user, capsys):
     namespace = {"__name__": "example"}
     for block in EXAMPLES[page]:
         exec(compile(block, page, "exec"), namespace)
-    assert not re.search(r"\bnan\b", capsys.readouterr().out)
+    printed = capsys.readouterr().out
+    # That page shows how missing counts are read.
+    assert bool(re.search(r"\bnan\b", printed)) == (page == "formats.md")

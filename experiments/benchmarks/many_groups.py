@@ -24,13 +24,13 @@ def main():
     observations = jp.read_observations(frame, by="group")
 
     started = time.perf_counter()
-    censored = (stats.CensoredData.interval_censored(row - 1, row) for row in days[:LOOPED])
-    shapes = [stats.gamma.fit(each, floc=0)[0] for each in censored]
+    censored = [stats.CensoredData.interval_censored(row - 1, row) for row in days[:LOOPED]]
+    found = [stats.gamma.fit(each, floc=0) for each in censored]
     peer = (time.perf_counter() - started) / LOOPED
 
     def estimates():
         with jax.enable_x64(True):
-            return Search(split_groups(observations), parse_stages("real")).solve("uniform").stages
+            return Search(split_groups(observations), parse_stages("real")).solve("uniform")
 
     def whole(**options):
         jp.fit(observations, model="uniform", stages="real", **options)
@@ -47,14 +47,18 @@ def main():
     for name, (function, target) in runs.items():
         each = best_time(function, 2) / GROUPS
         rows.append([name, f"{1e3 * each:.2g}", f"{peer / each:.0f}", target])
-    agreed = np.isclose(estimates()[:LOOPED], shapes, rtol=0.01).sum()
+    shape, _, scale = np.array(found).T[..., None]
+    chances = np.diff(stats.gamma.cdf([days[:LOOPED] - 1, days[:LOOPED]], shape, 0, scale), axis=0)
+    lead = estimates().log_likelihood[:LOOPED] - np.log(chances[0]).sum(axis=-1)
     print("## Many groups\n")
     print(
         f"{GROUPS:,} groups of {INSECTS} survivors checked daily, once compiled. SciPy fits "
-        f"`CensoredData` for the first {LOOPED}, and agrees on E to 1% in {agreed} of them.\n"
+        f"`CensoredData` for the first {LOOPED}, and its log-likelihood is over 0.01 lower in "
+        f"{np.sum(~(lead <= 0.01))} of them and higher in {np.sum(lead < -0.01)}.\n"
     )
     print_table(["work", "ms a group", "× SciPy", "target"], rows)
 
 
 if __name__ == "__main__":
+    np.seterr(divide="ignore")  # where SciPy's search strays
     main()

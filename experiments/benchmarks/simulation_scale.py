@@ -63,8 +63,10 @@ def leap_speeds(paths=4096):
     def leap():
         return measles(paths, 1e6, method=jp.PoissonLeap(DAY))
 
-    first, ours = best_time(leap, 1), best_time(leap, 3)
-    return paths / ours, paths / best_time(lambda: numpy_leaps(paths), 3), first - ours
+    first = best_time(leap, 1)
+    turns = [(best_time(leap, 1), best_time(lambda: numpy_leaps(paths), 1)) for _ in range(8)]
+    ours, theirs = np.min(turns, axis=0)
+    return paths / ours, paths / theirs, first - ours
 
 
 def streaming(paths):
@@ -83,13 +85,17 @@ def streaming(paths):
 
 
 if __name__ == "__main__":
-    one, two = (in_new_process(cores, exact_speed) for cores in (1, 2))
+    # A shared machine's speed drifts over seconds, so rivals take turns and each keeps its best.
+    turns = [[in_new_process(cores, exact_speed) for cores in (1, 2)] for _ in range(3)]
+    one, two = np.max(turns, axis=0)
     ours, numpy, compiling = in_new_process(1, leap_speeds)
     (short, small), (long, large) = (in_new_process(2, streaming, n) for n in (65_536, 655_360))
     print("## Simulation at scale\n")
     print(
         "Measles for two years through `simulate` in float64, in wall time after compiling. Cores "
-        f"are pinned where the system allows. The leaps took {compiling:.1f} s to compile.\n"
+        "are pinned where the system allows. Speeds are the best of runs taken in turn; the three "
+        f"turns on one and two cores gave ratios of {', '.join(f'{b / a:.2f}' for a, b in turns)}. "
+        f"The leaps took {compiling:.1f} s to compile.\n"
     )
     rows = [
         ["Exact, N = 1e5: two cores, one core (paths/s)", two, one, "at least 1.7"],

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 
 _NUDGE = 1e-4  # of a standard error, for the slopes of the fitted chances
 _CURVE_BINS = 50
+_CLEAR_LEAD = 2.0  # in log-likelihood
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,7 @@ class Estimated:
         cascade: The maximum of the likelihood.
         shifts: Its change with one standard error along each direction.
         is_single: Which phases were held at one stage.
+        order_lead: By how much this order of the phases beats the other in log-likelihood.
         numbers: As `Intervals.numbers`.
         draws: Posterior draws of `summaries` and of the cascade's fields, [chain, draw, ...].
     """
@@ -64,6 +66,7 @@ class Estimated:
     cascade: Phases
     shifts: Phases
     is_single: np.ndarray
+    order_lead: float
     numbers: Float[np.ndarray, "row 6 3"]
     ranking: list[Candidate]
     stage_curve: StageCurve | None
@@ -151,6 +154,7 @@ def assemble(found: Estimated, checking: Checking, place: int) -> GroupFit:
     if found.draws and not found.draws.is_trustworthy:
         failures.append(found.draws.diagnostics.summary)
     failures += [wording.INTERVAL_NOT_FOUND] * (is_usable and not found.ends_found)
+    failures += [wording.ORDER_IN_DOUBT] * (group.places_deaths and found.order_lead < _CLEAR_LEAD)
     return replace(fit, warnings=failures + wording.warnings_for(fit))
 
 

@@ -142,6 +142,7 @@ def _estimate(
                 uniform = intervals(search.solve("uniform"), stages, scales)[1]
                 allow_for_stages(found.numbers[:, 0], uniform.numbers[:, 0])
         sampled = sampler.sample(solution, scales[won], rank) if sampler else None
+        leads = search.order_lead.get(solution.model, np.full(len(groups), np.inf))
         cascades = solution.family.split(solution.best.quantities)[1]
         shifts = solution.family.split(solution.peaks.sensitivity.swapaxes(1, 2))[1]
         for row, index in enumerate(won.tolist()):
@@ -157,6 +158,7 @@ def _estimate(
                 cascade=take(cascades, row),
                 shifts=take(shifts, row),
                 is_single=take(solution.problems.setting.pinned, row) == 1,
+                order_lead=float(leads[index]),
                 numbers=found.numbers[row],
                 ranking=[_candidate(solution, row), *ranking],
                 stage_curve=curves[row],

@@ -72,12 +72,18 @@ class Solution:
 
 
 class Search:
-    """Fits models to groups in each of which someone emerged."""
+    """Fits models to groups in each of which someone emerged.
+
+    Attributes:
+        order_lead: For each solved model of two phases, by how much log-likelihood each group's
+            best fit beats the best one that has the slower phase on the other side.
+    """
 
     def __init__(self, groups: Sequence[Group], stages: Stages) -> None:
         self.groups, self.stages = groups, stages
         self.table = tabulate(groups)
         self.everyone = np.arange(len(groups))
+        self.order_lead: dict[str, np.ndarray] = {}
 
     def solve(self, model: str, smoothing: float = 1.0) -> Solution:
         """Fit `uniform`, `slow-stage`, `phases:K` or `free`."""
@@ -128,6 +134,13 @@ class Search:
             is_mirror = (pinned[:, -1] == 1) & ~problems.setting.places_deaths
             points = climb_each(family, problems, position, tolerance=1e-3, max_evaluations=150)
             kept = highest(owner, np.where(is_mirror, -np.inf, points.height))
+            if family.size == 2:
+                phases = family.split(points.quantities)[1]
+                is_slow_first = np.diff(phases.rates + phases.mortality)[:, 0] > 0
+                rivals = np.where(
+                    is_slow_first == is_slow_first[kept][owner], -np.inf, points.height
+                )
+                self.order_lead[model] = points.height[kept] - rivals[highest(owner, rivals)]
             problems, position = take(problems, kept), points.position[kept]
         return settle(model, family, problems, position, self.stages)
 

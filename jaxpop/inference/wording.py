@@ -9,6 +9,10 @@ NOT_CONVERGED = (
     "model (--model uniform) or a fixed number of stages."
 )
 INTERVAL_NOT_FOUND = "The end of an interval could not be found and is left blank."
+ORDER_IN_DOUBT = (
+    "The two phases fit almost as well in the other order, with other shares of the deaths. Each "
+    "phase's own estimates hold only for the order shown; rely on the overall ones."
+)
 _FEW = 10
 
 

@@ -8,6 +8,7 @@ import jaxpop as jp
 from experiments.calibration.rearing import sheet
 from jaxpop.inference.checkpoint import remembered
 from jaxpop.inference.diagnostics import diagnose, is_trustworthy
+from jaxpop.inference.wording import ORDER_IN_DOUBT
 from tests.inference.plain_likelihood import cells_of, log_likelihood
 
 FRAME, ROLES = sheet(np.random.default_rng(0), 1, 25, [(3, 5.0, 0.7)], until=14)
@@ -75,15 +76,24 @@ def test_arviz_reads_the_saved_posterior(sampled, tmp_path):
 
 
 def test_two_phases_are_sampled_near_their_truth():
-    phases = [(1, 2.0, 0.6), (8, 5.0, 0.95)]
-    frame, roles = sheet(np.random.default_rng(1), 1, 600, phases, interval=2, until=14)
-    options = {"method": "nuts", "stages": 9, "draws": 400, "warmup": 200, "chains": 2}
+    phases = [(1, 1.0, 0.5), (20, 5.0, 0.8)]
+    frame, roles = sheet(np.random.default_rng(1), 1, 3000, phases, interval=2, until=14)
+    options = {"method": "nuts", "stages": 21, "draws": 500, "warmup": 200, "chains": 2}
     group = jp.fit(frame, model="slow-stage", **options, **roles).groups[0]
     assert group.diagnostics.r_hat < 1.05
+    assert ORDER_IN_DOUBT not in group.warnings
     for fitted, (_, *values) in zip(group.phases, phases, strict=True):
         for name, true in zip(("mean_time", "survival"), values, strict=True):
             value, low, high = vars(fitted.estimates[name]).values()
             assert 2 * low - value < true < 2 * high - value  # false alarms: 1e-4 each
+
+
+def test_an_order_that_dated_deaths_do_not_settle_draws_a_warning():
+    # Early deaths in a slow first stage look much like steady ones before a safe last stage.
+    phases = [(1, 2.0, 0.6), (8, 5.0, 0.95)]
+    frame, roles = sheet(np.random.default_rng(1), 1, 600, phases, interval=2, until=14)
+    group = jp.fit(frame, model="slow-stage", stages=9, **roles).groups[0]
+    assert ORDER_IN_DOUBT in group.warnings
 
 
 @pytest.mark.parametrize(

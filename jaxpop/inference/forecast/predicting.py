@@ -1,6 +1,5 @@
 """Forecasts at constant temperatures and under recorded weather."""
 
-import os
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -21,6 +20,7 @@ from jaxpop.inference.joint.exposure import LONGEST_LIFE
 from jaxpop.inference.joint.record import JointModel
 from jaxpop.inference.results import Fit
 from jaxpop.observations.weather import Weather
+from jaxpop.support.cores import usable_cores
 from jaxpop.support.errors import InputError
 from jaxpop.support.progress import progress
 
@@ -141,7 +141,7 @@ def under_weather(
 
 
 def _on_all_cores(run: Callable[[int], Any], count: int) -> list[Any]:
-    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, 8))
+    pool = ThreadPoolExecutor(min(usable_cores(), 8))
     try:
         with progress("Forecasting", count) as advance:
             results = [run(0)]  # alone, so that only one thread compiles

@@ -132,13 +132,18 @@ def last_age(group: Group) -> float:
     return float(ages[np.isfinite(ages)].max())
 
 
+def with_degrees(observations: Observations, options: JointOptions) -> Observations:
+    """The observations with temperatures such as `15°C` as numbers."""
+    if not options.temperature:
+        return observations
+    cohorts, column = observations.cohorts.copy(), _resolver(observations)(options.temperature)
+    cohorts[column] = in_celsius(cohorts[column])
+    return replace(observations, cohorts=cohorts)
+
+
 def split_experiments(observations: Observations, options: JointOptions) -> list[Experiment]:
     """One experiment for each value of those `by` columns that the model does not use."""
     resolve = _resolver(observations)
-    if options.temperature:
-        cohorts, column = observations.cohorts.copy(), resolve(options.temperature)
-        cohorts[column] = in_celsius(cohorts[column])
-        observations = replace(observations, cohorts=cohorts)
     used = [resolve(name) for name in options.columns]
     used += [observations.start_column] if options.weather and observations.start_column else []
     # With vial effects alone, the groups stay apart in all but the spread between their vials.

@@ -16,7 +16,7 @@ from jaxpop.inference.joint.course import Population
 from jaxpop.inference.joint.curves import Curve, find_curve
 from jaxpop.inference.joint.design import levels_of
 from jaxpop.inference.joint.draws import DRAWS, likelihood_draws
-from jaxpop.inference.joint.experiment import Experiment, describe, split_experiments
+from jaxpop.inference.joint.experiment import Experiment, describe, split_experiments, with_degrees
 from jaxpop.inference.joint.options import JointOptions
 from jaxpop.inference.joint.rates import CURVE, STAGES
 from jaxpop.inference.joint.record import JointModel, Ranked
@@ -85,6 +85,7 @@ def fit_jointly(
     run = _Run(options, parse_stages(stages), seed, check_replicates, priors or {}, sampling)
     if 0 < run.stages.total < 1 or (run.stages.total and options.stages_formula):
         raise InputError("In a joint fit, a fixed --stages is 1 or more and has no formula.")
+    observations = with_degrees(observations, options)
     experiments = split_experiments(observations, options)
     if run.stages.total:  # groups that would each have their own E all take this one
         experiments = [replace(x, effects=x.effects | {"stages": []}) for x in experiments]
