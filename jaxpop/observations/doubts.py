@@ -63,10 +63,13 @@ def _looks_like_checks(table: Table, time: str) -> bool:
 
 
 def _holds_tallies(table: Table, column: Column) -> bool:
-    """Whether a column's counts keep changing, unlike the value of a treatment."""
+    """Whether a column's counts keep changing, or creep one way, unlike a treatment's value."""
     cells = column.at(table.index[:_SAMPLE])
     changes = sum(before != after for before, after in itertools.pairwise(cells))
-    return changes > len(cells) / 4 and not _is_identifier(column) and _holds_counts(table, column)
+    steps = np.diff([readings(cell)[0] for cell in cells])
+    is_running = changes > 2 and ((steps >= 0).all() or (steps <= 0).all())
+    varies = changes > len(cells) / 4 or is_running
+    return varies and not _is_identifier(column) and _holds_counts(table, column)
 
 
 def check_unread_columns(table: Table, free: list[Column], roles: Roles, confirmed: bool) -> None:

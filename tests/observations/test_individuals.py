@@ -218,3 +218,10 @@ def test_a_skipped_check_widens_the_interval():
 
 def test_roles_can_change_after_reading():
     assert read(text()).with_roles(by="food").cells.equals(read(text(), by="food").cells)
+
+
+def test_running_totals_that_seldom_change_are_not_taken_for_a_list_of_insects():
+    totals = [0] * 30 + [2, 4, 4, 9] + [12] * 6
+    frame = pd.DataFrame({"day": range(1, 41), "P": totals})
+    with pytest.raises(jp.InputError, match=r"'P'.* give --count"):
+        jp.read_observations(frame)
