@@ -16,9 +16,9 @@ from jaxtyping import Array, Bool, Float, Inexact, PyTree
 
 from jaxpop.linear.individual import slopes
 from jaxpop.numerics.ode import Solver, solve_ode, tolerances
-from jaxpop.process.arguments import least_steps
+from jaxpop.process.arguments import is_concrete, least_steps
 from jaxpop.process.branching import Branching
-from jaxpop.process.definition import Params
+from jaxpop.process.definition import Params, Process
 from jaxpop.process.pulses import safe_stride
 
 
@@ -97,7 +97,18 @@ def in_populations(
         together = explicit and all(tangent is None for tangent in tangents[0][-2:])
         return eqx.filter_jvp(partial(solve, together=together), primals, tangents)
 
-    return solve_all((branching.process, params, size, start_time, t, z_less_one, y_less_one))
+    inputs = branching.process, params, size, start_time, t, z_less_one, y_less_one
+    # A custom rule sees only its arguments, and would give a captured value no gradient.
+    return (
+        solve(inputs, False) if _captures_tracer(branching.process, params) else solve_all(inputs)
+    )
+
+
+def _captures_tracer(process: Process, params: Params) -> bool:
+    """Whether a rate closes over a traced value, in place of reading it from the parameters."""
+    nobody = np.zeros(len(process.species))
+    traced = eqx.filter_make_jaxpr(Process.rates)(process, nobody, params)[0]
+    return not is_concrete(traced.consts)
 
 
 def _in_groups(

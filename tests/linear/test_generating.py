@@ -183,3 +183,13 @@ def test_a_rate_that_is_negative_for_a_moment_is_named_with_its_time():
 def test_bad_arguments_are_refused(change, message):
     with pytest.raises(jp.InputError, match=message):
         birth_death(1.0, 1.0, **change)
+
+
+@pytest.mark.parametrize("transform", [jax.grad, lambda f: jax.jit(jax.grad(f))])
+def test_a_rate_may_close_over_the_value_that_is_differentiated(transform):
+    def marked(death):
+        process = jp.Process(["X"], [jp.Event("death", {"X": -1}, lambda x, p, t: death * x["X"])])
+        return jp.generating_function(process, {"X": 3}, 1.0, [0.5]).real
+
+    alive = np.exp(-0.7)
+    assert transform(marked)(0.7) == pytest.approx(-1.5 * alive * (0.5 + alive / 2) ** 2, rel=1e-8)
