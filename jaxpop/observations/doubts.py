@@ -67,7 +67,7 @@ def _holds_tallies(table: Table, column: Column) -> bool:
     cells = column.at(table.index[:_SAMPLE])
     changes = sum(before != after for before, after in itertools.pairwise(cells))
     steps = np.diff([readings(cell)[0] for cell in cells])
-    is_running = changes > 2 and ((steps >= 0).all() or (steps <= 0).all())
+    is_running = changes > 2 and bool((steps >= 0).all() or (steps <= 0).all())
     varies = changes > len(cells) / 4 or is_running
     return varies and not _is_identifier(column) and _holds_counts(table, column)
 

@@ -155,7 +155,7 @@ def test_paths_open_files_and_frames_agree(tmp_path):
         (b"%PDF-1.7 ...", "Save it as CSV"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\0\xff", "Save it as CSV"),
         (b"PK\x03\x04 cut short", "cannot be opened as a workbook"),
-        (gzip.compress(text().encode())[:-9], "damaged gzip"),
+        (gzip.compress(text().encode(), mtime=0)[:-9], "damaged gzip"),
         (b'day,fate\n3,"died\n4,died\n', "row 2 runs on"),
         (b'food,day,fate\nlow,3,died\n",4,died\n",5,died\n', "row 3 runs on"),
         (b"day,fate\n3,5,died\n4,died\n", "row 2.*beyond the last column"),
