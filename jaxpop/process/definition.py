@@ -4,6 +4,7 @@ import inspect
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -14,7 +15,8 @@ import numpy as np
 from jax.extend.core import Literal
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxpop.numerics.refusals import refuse_derivative
+from jaxpop.numerics.refusals import is_concrete, refuse_derivative
+from jaxpop.process.tables import with_copied_tables
 from jaxpop.support.errors import InputError
 
 Params = Mapping[str, Any]
@@ -196,6 +198,13 @@ def event_rate(
     event: Event, populations: Mapping[str, Array], params: Params, t: Array
 ) -> Float[Array, ""]:
     """Call one event's rate, turning the usual slips into errors that name the event."""
+    compute = partial(_checked_rate, event, populations, params, t)
+    return compute() if is_concrete((populations, t)) else with_copied_tables(event.rate, compute)
+
+
+def _checked_rate(
+    event: Event, populations: Mapping[str, Array], params: Params, t: Array
+) -> Float[Array, ""]:
     try:
         value = _call_rate(event.rate, populations, params, t)
     except KeyError as missing:

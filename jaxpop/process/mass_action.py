@@ -61,7 +61,7 @@ def mass_action(
                 f"Event {name!r}: the constant is {constant!r}; give a parameter's name, or one "
                 "finite number of 0 or more."
             )
-        constant = value.astype(float)
+        constant = np.float64(value)  # an array would be tied to one precision; see tables.py
     return Event(name, change, _MassAction(tuple(taken.items()), None, constant))
 
 
