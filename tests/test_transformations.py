@@ -14,8 +14,8 @@ import numpy as np
 import pytest
 
 import jaxpop as jp
-from jaxpop.limits.flow import linearise
-from jaxpop.process.jumps import moving_jumps
+from jaxpop.limits.flow import drift, linearise
+from jaxpop.process.jumps import moving_jumps, population_jump_doubts
 from jaxpop.process.tracing import TracedRates
 
 slow = pytest.mark.slow
@@ -28,9 +28,9 @@ OPEN = jp.Process(["X"], [jp.mass_action("arrival", {}, {"X": 1}, "birth"), CROW
 CYCLE = jp.Process(
     ["X", "Y"],
     [
-        jp.Event("arrival", {"X": 1}, lambda x, p, t: 40.0),
+        jp.mass_action("arrival", {}, {"X": 1}, 40.0),
         jp.mass_action("capture", {"X": 1, "Y": 1}, {"Y": 2}, "birth"),
-        jp.Event("loss", {"Y": -1}, lambda x, p, t: 20 * x["Y"]),
+        jp.mass_action("loss", {"Y": 1}, {}, 20.0),
     ],
 )
 START, LIMITS = {"X": 3}, {"X": 16}
@@ -333,3 +333,58 @@ def test_a_power_of_nobody_has_finite_derivatives():
             values, slopes = found(np.array([x]), n)
             np.testing.assert_allclose(values, [1, slope, 1], atol=1e-9)
             assert np.isfinite(np.column_stack(slopes)).all()
+
+
+@pytest.mark.parametrize(
+    "hill",
+    [
+        lambda x, k, n: 1 / (1 + (k / x) ** n),
+        lambda x, k, n: (1 + (x / k) ** -n) ** -1,
+        jax.jit(lambda x, k, n: 1 / (1 + (k / x) ** 2 * k ** (n - 2) / x ** (n - 2))),
+    ],
+    ids=["quotient", "negative power", "product"],
+)
+def test_a_rate_that_divides_by_nobody_has_the_derivatives_of_its_limit(hill):
+    event = jp.Event("birth", {"X": 1}, lambda x, p, t: hill(x["X"], p["k"], p["n"]))
+
+    def rate(point):
+        return drift(jp.Process(["X"], [event]), point[:1], {"k": point[1], "n": point[2]})[0]
+
+    found = jax.jit(lambda point: (*jax.value_and_grad(rate)(point), jax.jacfwd(rate)(point)))
+    for x in (0.0, -1e-12):
+        np.testing.assert_allclose(np.hstack(found(np.array([x, 4, 2.5]))), 0, atol=1e-12)
+    share = 1 / (1 + 2**2.5)
+    slopes = share * (1 - share) * np.array([2.5 / 2, -2.5 / 4, -np.log(2)])
+    np.testing.assert_allclose(np.hstack(found(np.array([2, 4, 2.5]))), [share, *slopes, *slopes])
+
+
+def crowded(shape):
+    death = jp.Event("death", {"X": -1}, lambda x, p, t: shape(x["X"], x["Y"], p["a"], t))
+    return jp.Process(["Y", "X"], [death])
+
+
+@pytest.mark.parametrize(
+    ("shape", "jumps"),
+    [
+        (lambda x, y, a, t: jnp.where(x > a, 1.01 * x, x), True),
+        (lambda x, y, a, t: jnp.where((x / (x + y) > 1 / a) & (t > 20), 2 * x, x), True),
+        (lambda x, y, a, t: jnp.floor(x / a), True),
+        (lambda x, y, a, t: jnp.where(x < a, x * (a - x) ** 0.5, 0), False),
+        (lambda x, y, a, t: jnp.where(x > 0, a * y / x, 0), False),
+        (lambda x, y, a, t: jnp.where(t < a, x, 2 * x), False),
+    ],
+    ids=["step", "late share", "stairs", "kink", "guard", "in time"],
+)
+def test_a_jump_in_the_populations_is_told_from_a_kink(shape, jumps):
+    assert len(population_jump_doubts(crowded(shape), {"a": jnp.array(50.0)})) == jumps
+
+
+def test_linear_noise_warns_of_a_jump_in_the_populations_even_when_traced():
+    process = crowded(lambda x, y, a, t: jnp.where(x > a, 2 * x, x))
+    model = process, {"X": 100}, 1.0
+    for function in (
+        lambda a: jp.linear_noise(*model, params={"a": a}).mean,
+        lambda a: jp.process_log_likelihood(*model, {"X": [30]}, params={"a": a}),
+    ):
+        with pytest.warns(jp.JaxpopWarning, match="'death' can jump as 'X' changes"):
+            jax.eval_shape(function, 50.0)

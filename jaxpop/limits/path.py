@@ -21,7 +21,7 @@ from jaxpop.process.arguments import (
     output_times,
 )
 from jaxpop.process.definition import Params, Process, state_vector
-from jaxpop.process.jumps import refuse_moving_jumps
+from jaxpop.process.jumps import refuse_moving_jumps, warn_of_population_jumps
 from jaxpop.process.pulses import safe_stride
 from jaxpop.support.errors import InputError, JaxpopWarning
 
@@ -79,6 +79,7 @@ def moment_slopes(
 def _integrate(
     process: Process, start: Array, times: Array, params: Params, solver: Solver | None
 ) -> LinearNoise:
+    warn_of_population_jumps(process, params)
     count = len(start)
     min_steps = least_steps(process, params, len(times))
     stride = safe_stride(process, params, solver.max_step if solver else None)

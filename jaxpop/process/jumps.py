@@ -1,18 +1,20 @@
-"""Refusing a derivative in a value that moves a jump of a rate in time.
+"""Jumps of a rate, in time or in the populations, which no derivative can see.
 
 In `where(t < day, a, b)` the derivative in `day` is 0 at every t but one, so every solver would
 report 0. The trace shows which switches (comparisons, roundings, look-ups) depend both on t and on
 a differentiated value. Such a switch is harmless if the rate is continuous across it, as at the
 knots of `interp` or the ends of a thermal curve, so each flip is located and the rate read on
-both sides.
+both sides. The same search along each population finds the jumps that linear noise would miss.
 """
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array, ArrayLike, Bool
@@ -22,13 +24,18 @@ from jaxpop.numerics.traces import as_traced, called, walk
 from jaxpop.process.definition import Params, Process
 from jaxpop.process.pulses import watched_states
 from jaxpop.process.tracing import TracedRates, moving_places
+from jaxpop.support.errors import JaxpopWarning
 
 Result = TypeVar("Result")
 
 _CELLS = 1000  # in each of which one flip is found
 _ROUNDINGS = ("floor", "ceil", "round", "sign")
 _COMPARISONS = ("lt", "le", "gt", "ge")
-_TIME = -1  # beside the places of the values
+_SWEPT = -1  # marks t or a population, whichever is searched along, beside the values' places
+# A guard against 0, 1 or 2 individuals is left out: there linear noise has a warning of its own.
+_COUNTS = np.geomspace(2.5, 1e10, 100).tolist()
+_TIMES = (0.37, 3.7, 37.0, 370.0)  # at which the populations are searched
+_STAND_INS = (0.3, 7.0)  # sizes of a value that is not yet known: a share, or a count
 
 
 def refuse_moving_jumps(
@@ -71,6 +78,27 @@ def jump_message(name: str) -> str:
     )
 
 
+def population_jump_doubts(process: Process, params: Params) -> list[str]:
+    """A message for each event whose rate jumps as a population grows, wherever that may be.
+
+    It works while tracing, and adds nothing to the program: traced values get stand-ins.
+    """
+    rates = TracedRates.of(process, params)
+    return [
+        f"The rate of event {rates.events[event][0]!r} can jump as {rates.species[species]!r} "
+        "changes. Linear noise does not see a jump, so its spread and gradients are wrong for a "
+        "path that meets one. Use a smooth ramp, such as jax.nn.sigmoid((x - level) / width), or "
+        "the master equation or exact paths."
+        for event, species in _population_jumps(rates).items()
+    ]
+
+
+def warn_of_population_jumps(process: Process, params: Params) -> None:
+    """Give each of `population_jump_doubts` as a warning."""
+    for message in population_jump_doubts(process, params):
+        warnings.warn(message, JaxpopWarning, stacklevel=2)
+
+
 class _Marked(NamedTuple):
     """A value, and which of t and the differentiated values it depends on."""
 
@@ -94,13 +122,13 @@ def _watch(found: _Switches, equation: JaxprEqn, inputs: list[Any]) -> list[Any]
         for branch in equation.params["branches"]:
             walk(branch, inputs[1:], partial(_watch, found))
     sources = frozenset().union(*(each.sources for each in marked))
-    if _TIME in sources and len(sources) > 1:
+    if _SWEPT in sources and len(sources) > 1:
         states = [r for r in results if name in _ROUNDINGS or not _is_real(r)]
         if name == "rem":
             states = [jnp.trunc(values[0] / values[1])]
         if states and any(_is_real(each.value) for each in marked):
             found.states.extend(states)
-            found.movers.update(sources - {_TIME})
+            found.movers.update(sources - {_SWEPT})
             if name in _COMPARISONS:
                 found.margins.append(values[0] - values[1])
     # What a switch gives out has no derivative, so it moves no later switch.
@@ -116,7 +144,9 @@ def _switches(
 ) -> _Switches:
     found = _Switches([], [], set())
     marked: Any = {place: _Marked(rates.values[place], frozenset({place})) for place in moving}
-    rates.moved(marked).run(event, [*state, _Marked(t, frozenset({_TIME}))], partial(_watch, found))
+    rates.moved(marked).run(
+        event, [*state, _Marked(t, frozenset({_SWEPT}))], partial(_watch, found)
+    )
     return found
 
 
@@ -137,35 +167,117 @@ def _suspects(rates: TracedRates, moving: Sequence[int]) -> list[tuple[int, int]
 def _has_jump(
     rates: TracedRates, event: int, place: int, begin: ArrayLike, end: ArrayLike
 ) -> Bool[Array, ""]:
-    def setting(state: Array, t: Array) -> Array:
+    def at(state: Array) -> Array:
+        before, after = _across_flips(
+            partial(_switches, rates, event, [place], state),
+            lambda t: rates.run(event, [*state, t]),
+            jnp.linspace(begin, end, _CELLS + 1),
+        )
+        return _differ(before, after, jnp.nanmax(jnp.abs(before)))
+
+    return jax.jit(jax.vmap(at))(jnp.asarray(watched_states(len(rates.species)), float)).any()
+
+
+def _differ(before: Array, after: Array, size: Array) -> Bool[Array, ""]:
+    # A rate that ends in a square root, as Brière's does, changes by √eps between neighbours.
+    return jnp.any(jnp.abs(after - before) > jnp.finfo(before.dtype).eps ** (1 / 3) * size)
+
+
+def _across_flips(
+    switches: Callable[[Array], _Switches], rate: Callable[[Array], Array], edges: Array
+) -> tuple[Array, Array]:
+    """The rate on each side of the first flip in each cell of a line, or twice at its end."""
+
+    def setting(point: Array) -> Array:
         """The switches' states, and which way each margin moves: it turns within a brief pulse."""
 
-        def read(t: Array) -> tuple[list[Array], list[Array]]:
-            found = _switches(rates, event, [place], state, t)
+        def read(point: Array) -> tuple[list[Array], list[Array]]:
+            found = switches(point)
             return found.margins, found.states
 
-        _, slopes, states = jax.jvp(read, (t,), (jnp.ones_like(t),), has_aux=True)
+        _, slopes, states = jax.jvp(read, (point,), (jnp.ones_like(point),), has_aux=True)
         parts = [*states, *(slope > 0 for slope in slopes)]
         return jnp.concatenate([jnp.nan_to_num(jnp.ravel(part).astype(float)) for part in parts])
 
-    def across(state: Array, low: Array, high: Array) -> tuple[Array, Array]:
-        """The rate on each side of the first flip in a cell, or twice at its end."""
-        first = setting(state, low)
+    def across(low: Array, high: Array) -> tuple[Array, Array]:
+        first = setting(low)
 
         def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = (ends[0] + ends[1]) / 2
-            is_past = jnp.any(setting(state, middle) != first)
+            is_past = jnp.any(setting(middle) != first)
             return jnp.where(is_past, ends[0], middle), jnp.where(is_past, middle, ends[1])
 
         ends = lax.fori_loop(0, jnp.finfo(low.dtype).nmant, halve, (low, high))
-        before, after = (rates.run(event, [*state, t]) for t in ends)
-        return before, jnp.where(jnp.any(setting(state, ends[1]) != first), after, before)
+        before, after = map(rate, ends)
+        return before, jnp.where(jnp.any(setting(ends[1]) != first), after, before)
 
-    def at(state: Array) -> Array:
-        edges = jnp.linspace(begin, end, _CELLS + 1)
-        before, after = jax.vmap(partial(across, state))(edges[:-1], edges[1:])
-        # A rate that ends in a square root, as Brière's does, changes by √eps between neighbours.
-        least = jnp.finfo(edges.dtype).eps ** (1 / 3) * jnp.nanmax(jnp.abs(before))
-        return jnp.any(jnp.abs(after - before) > least)
+    return jax.vmap(across)(edges[:-1], edges[1:])
 
-    return jax.jit(jax.vmap(at))(jnp.asarray(watched_states(len(rates.species)), float)).any()
+
+def _population_switches(rates: TracedRates, event: int, state: Any, t: Array) -> _Switches:
+    """The switches that depend on the populations; the movers are species."""
+    found = _Switches([], [], set())
+    marked = [_Marked(count, frozenset({_SWEPT, species})) for species, count in enumerate(state)]
+    rates.run(event, [*marked, t], partial(_watch, found))
+    return found
+
+
+def _population_jumps(rates: TracedRates) -> dict[int, int]:
+    """For each event whose rate jumps, a species in which it does."""
+    suspects: dict[int, list[int]] = {}
+
+    def look(state: list[Array], t: Array) -> None:
+        for event in range(len(rates.events)):
+            if movers := _population_switches(rates, event, state, t).movers:
+                suspects[event] = sorted(movers)
+
+    jax.eval_shape(look, [0.0] * len(rates.species), 0.0)
+    if not suspects:
+        return {}
+    lines = [
+        (state, t, size)
+        for state in watched_states(len(rates.species))
+        for t in _TIMES
+        for size in _STAND_INS
+    ]
+
+    def search(state: Array, t: Array, size: Array) -> dict[int, Array]:
+        known = _with_stand_ins(rates, size)
+        return {
+            event: jax.vmap(partial(_jumps_along, known, event, state, t))(jnp.array(movers))
+            for event, movers in suspects.items()
+        }
+
+    # Compiled ahead, it runs now even if the caller is being traced.
+    arguments = [np.array(part, jnp.result_type(float)) for part in zip(*lines, strict=True)]
+    found = jax.jit(jax.vmap(search)).lower(*arguments).compile()(*arguments)
+    jumps = {event: np.asarray(flags).any(axis=0) for event, flags in found.items()}
+    return {event: suspects[event][flags.argmax()] for event, flags in jumps.items() if flags.any()}
+
+
+def _with_stand_ins(rates: TracedRates, size: Array) -> TracedRates:
+    """Numbers near `size` for each traced value; they differ, or a jump between two would close."""
+    generator = np.random.default_rng(0)
+    return rates.moved(
+        {
+            place: (size * generator.uniform(1, 2, value.shape)).astype(value.dtype)
+            for place, value in enumerate(rates.values)
+            if not is_concrete(value)
+        }
+    )
+
+
+def _jumps_along(
+    rates: TracedRates, event: int, state: Array, t: Array, species: Array
+) -> Bool[Array, ""]:
+    def rate(count: Array) -> Array:
+        return rates.run(event, [*state.at[species].set(count), t])
+
+    edges = jnp.array(_COUNTS)
+    before, after = _across_flips(
+        lambda count: _population_switches(rates, event, state.at[species].set(count), t),
+        rate,
+        edges,
+    )
+    sizes = jnp.abs(jax.vmap(rate)(edges))
+    return _differ(before, after, jnp.fmax(sizes[:-1], sizes[1:]))

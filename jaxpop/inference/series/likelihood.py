@@ -32,7 +32,7 @@ from jaxpop.process.definition import (
     require_species,
     state_vector,
 )
-from jaxpop.process.jumps import refuse_moving_jumps
+from jaxpop.process.jumps import refuse_moving_jumps, warn_of_population_jumps
 from jaxpop.process.lattice import Lattice, Limits, build_lattice, require_state
 from jaxpop.simulation.batch import Method
 from jaxpop.simulation.exact import Gillespie
@@ -267,6 +267,8 @@ def _total(
     params: Params,
     track: Track,
 ) -> Float[Array, " 3"]:
+    if not isinstance(method, Lattice):
+        warn_of_population_jumps(process, params)
     return differentiate_forwards(
         lambda: sum_scores(score_series(process, columns, method, params, track))
     )
