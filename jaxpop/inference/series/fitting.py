@@ -10,14 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxpop.inference.engine.batches import stack
-from jaxpop.inference.engine.objective import Maxima, Objective
-from jaxpop.inference.engine.profile import Ends, Wanted, profile_intervals
+from jaxpop.inference.engine.profile import Ends
 from jaxpop.inference.estimates import Estimate
 from jaxpop.inference.series.filters import Tally, Track, approximation_doubts
 from jaxpop.inference.series.incidence import running_total_doubts
+from jaxpop.inference.series.intervals import ExactProfile, find_ends
 from jaxpop.inference.series.likelihood import (
     NOT_COMPUTED,
     Likelihood,
@@ -37,14 +37,15 @@ from jaxpop.inference.series.model import (
     split_arrays,
 )
 from jaxpop.inference.series.observed import named_settings
-from jaxpop.inference.series.parameters import ROUGH_ERROR, Bounds, read_parameters
+from jaxpop.inference.series.parameters import Bounds, read_parameters
 from jaxpop.inference.series.particles import Particles, particle_doubts
 from jaxpop.inference.series.result import ProcessFit
+from jaxpop.inference.series.search import SeriesObjective, maximise, off_the_plateau
 from jaxpop.numerics.ode import Solver
 from jaxpop.observations.series import CountSeries, read_series
 from jaxpop.process.arguments import as_arrays
 from jaxpop.process.definition import Params, Process
-from jaxpop.process.jumps import refuse_moving_jumps
+from jaxpop.process.jumps import population_jump_doubts, refuse_moving_jumps
 from jaxpop.process.lattice import Limits
 from jaxpop.simulation.batch import Method
 from jaxpop.support.cores import usable_cores
@@ -54,7 +55,6 @@ from jaxpop.support.progress import progress
 if TYPE_CHECKING:
     from jaxpop.inference.engine.nuts import Draws, Sampling
 
-_ONLY = np.zeros(1, int)
 _SIDES = ("from below", "from above")
 _SEARCH_FAILED = "The likelihood could not be followed there; the data may well bound it."
 
@@ -134,15 +134,19 @@ def fit_process(
         else:
             found = _fit_by_particles(model, arrays, swarm, sampling, seed)
         columns = dict(zip(names, model.columns, strict=True))
+        values = {name: float(x) for name, x in model.values(found.position, np).items()}
+        doubts = running_total_doubts(process, columns, arrays.tracks.counts)
+        if likelihood == "linear_noise":
+            doubts += population_jump_doubts(process, given.params | as_arrays(values))
         fit = ProcessFit(
             estimates=found.estimates,
-            params=fixed | {name: float(x) for name, x in model.values(found.position, np).items()},
+            params=fixed | values,
             log_likelihood=found.log_likelihood,
             n=int(np.sum(~np.isnan(arrays.tracks.counts))),
             method=method,
             likelihood=likelihood,
             converged=found.converged,
-            warnings=running_total_doubts(process, columns, arrays.tracks.counts) + found.doubts,
+            warnings=doubts + found.doubts,
             _model=model,
             _data=arrays,
             _columns=names,
@@ -253,46 +257,47 @@ def _require_fixed_jumps(given: Given, guess: Mapping[str, float], tracks: Track
 def _fit_exactly(
     model: SeriesModel, data: SeriesData, sampling: "Sampling | None", seed: int
 ) -> _Found:
-    objective, each = Objective(model, stack([data])), np.arange(len(model.parameters))
+    objective = SeriesObjective(model, stack([data]))
     with progress("Fitting"):
-        maxima = _maximise(objective, data.guess[None])
+        maxima = maximise(objective, data.guess)
         if not np.isfinite(maxima.points.log_likelihood[0]):
             raise InputError(f"The fit cannot start from this guess. {NOT_COMPUTED}")
         if sampling is None:
-            # The search for the intervals may improve the maximum.
-            wanted = Wanted(0 * each, each, np.ones(len(each)))
-            maxima, ends = profile_intervals(
-                objective, maxima, wanted, lambda _, start: _maximise(objective, start)
-            )
+            profile = ExactProfile(objective, maxima, data.guess)
+            ends, is_widened = find_ends(profile, objective, model, data)
+            maxima = profile.maxima
     position, basis = maxima.points.position[0], maxima.basis[0]
     tally = Tally(*maxima.points.quantities[0, len(position) :])
     doubts = approximation_doubts(model.method, data.tracks, tally)
     converged = bool(maxima.points.converged[0])
     found = _Found(position, basis, float(tally.log_likelihood), converged, doubts, {}, None)
     if sampling is None:
-        return _with_intervals(found, model, data, ends)
+        return _with_intervals(found, model, data, ends, is_widened)
     return found._replace(draws=_nuts(model, data, found, sampling, seed))
 
 
 def _fit_by_particles(
     model: SeriesModel, data: SeriesData, swarm: Particles, sampling: "Sampling | None", seed: int
 ) -> _Found:
-    from jaxpop.inference.series.particle_fit import NoisyLikelihood, first_peak, profile
+    from jaxpop.inference.series.particle_fit import NoisyLikelihood, NoisyProfile, first_peak
 
     for_search, for_chains = jax.random.split(jax.random.key(seed))
     with ThreadPoolExecutor(usable_cores()) as pool:
         likelihood = NoisyLikelihood(model, swarm, data, for_search, pool)
         with progress("Fitting"):
-            rough = _maximise(Objective(model, stack([data])), data.guess[None])
+            objective = SeriesObjective(model, stack([data]))
+            rough = off_the_plateau(objective, maximise(objective, data.guess), data.guess)
             peak = first_peak(likelihood, rough.points.position[0], rough.basis[0])
             if sampling is None:
-                peak, ends = profile(likelihood, peak)
+                profile = NoisyProfile(likelihood, peak)
+                ends, is_widened = find_ends(profile, objective, model, data)
+                peak = profile.peak
         height = peak.probe.height - float(model.log_prior(jnp.asarray(peak.position), data))
         doubts = particle_doubts(peak.probe.estimate, data.tracks.times)
         error = float(np.sqrt(peak.probe.variance))
         found = _Found(peak.position, peak.basis, height, peak.converged, doubts, {}, None, error)
         if sampling is None:
-            return _with_intervals(found, model, data, ends)
+            return _with_intervals(found, model, data, ends, is_widened)
         from jaxpop.inference.series.pmmh import sample_posterior
 
         run, failures = sample_posterior(replace(likelihood, key=for_chains), peak, sampling)
@@ -304,12 +309,13 @@ def _fit_by_particles(
     return found._replace(draws=run)
 
 
-def _maximise(objective: Objective, start: Float[np.ndarray, "1 parameter"]) -> Maxima:
-    rough = ROUGH_ERROR * np.eye(start.shape[-1])[None]
-    return objective.maxima(_ONLY, start, rough, tolerance=1e-2)
-
-
-def _with_intervals(found: _Found, model: SeriesModel, data: SeriesData, ends: Ends) -> _Found:
+def _with_intervals(
+    found: _Found,
+    model: SeriesModel,
+    data: SeriesData,
+    ends: Ends,
+    is_widened: Bool[np.ndarray, " parameter"],
+) -> _Found:
     """Name each parameter's interval, and say which ends are missing and why."""
     estimates, doubts = {}, list(found.doubts)
     if not found.converged:
@@ -330,6 +336,11 @@ def _with_intervals(found: _Found, model: SeriesModel, data: SeriesData, ends: E
             if is_so.any():
                 side = "on either side" if is_so.all() else _SIDES[is_so.argmax()]
                 doubts.append(f"{cause} {parameter.name!r} {side}. {remedy}")
+        if is_widened[index] and known.any():
+            doubts.append(
+                f"The interval of {parameter.name!r} is widened, since another parameter is "
+                "unbounded."
+            )
     return found._replace(estimates=estimates, doubts=doubts)
 
 

@@ -39,6 +39,8 @@ _PROBE_VARIANCE = 0.04  # of a pooled log-likelihood: the ends then err by under
 _LEAST_RUNS, _MOST_RUNS = 2, 16
 _PROBES_AT_PEAK, _PROBES_AT_END, _MOST_PROBES = 4, 3, 30
 _FARTHEST, _FLAT = 14.0, 0.7  # as for exact profiles, though noise makes "flat" less strict
+_ADAM = optax.adam(optax.cosine_decay_schedule(1.0, _STEPS, 0.2), b1=0.3, b2=0.9, eps=0.5)
+_adam_update = jax.jit(_ADAM.update)
 
 
 def log_density(
@@ -147,24 +149,33 @@ def first_peak(likelihood: NoisyLikelihood, position: Vector, basis: Basis) -> P
     return _find_peak(likelihood, *starts[np.nanargmax([probe.height for probe in probes])])
 
 
-def profile(likelihood: NoisyLikelihood, peak: Peak) -> tuple[Peak, Ends]:
-    """Each parameter's interval, beginning again if the search for them finds higher ground."""
-    searches = [(index, side) for index in range(len(peak.position)) for side in (-1, 1)]
-    ends: list[_End] = []
-    restarts = 0
-    while len(ends) < len(searches):
-        ends.append(_find_end(likelihood, peak, *searches[len(ends)]))
-        if ends[-1].is_higher and restarts < _MOST_RESTARTS:
-            peak = _find_peak(likelihood, ends[-1].position, peak.basis)
-            ends, restarts = [], restarts + 1
-    marks = [
-        _mark(likelihood, end.position, index)
-        for end, (index, _) in zip(ends, searches, strict=True)
-    ]
-    _, is_open, is_flat, found, is_higher = map(np.array, zip(*ends, strict=True))
-    pairs = (np.reshape(part, (-1, 2)) for part in (marks, is_open, is_flat, found))
-    peak = peak._replace(converged=peak.converged and not is_higher.any())
-    return peak, Ends._make(pairs)
+@dataclass
+class NoisyProfile:
+    """A `Profile`, which moves `peak` and begins again if it meets higher ground."""
+
+    likelihood: NoisyLikelihood
+    peak: Peak
+
+    def __call__(self, which: np.ndarray, factors: np.ndarray) -> tuple[Ends, bool]:
+        """The ends of some parameters, and whether the peak moved."""
+        levels = Z_95 * np.sqrt(factors)
+        pairs = zip(which, levels, strict=True)
+        searches = [(index, side, level) for index, level in pairs for side in (-1, 1)]
+        ends: list[_End] = []
+        restarts = 0
+        while len(ends) < len(searches):
+            ends.append(_find_end(self.likelihood, self.peak, *searches[len(ends)]))
+            if ends[-1].is_higher and restarts < _MOST_RESTARTS:
+                self.peak = _find_peak(self.likelihood, ends[-1].position, self.peak.basis)
+                ends, restarts = [], restarts + 1
+        marks = [
+            _mark(self.likelihood, end.position, index)
+            for end, (index, *_) in zip(ends, searches, strict=True)
+        ]
+        _, is_open, is_flat, found, is_higher = map(np.array, zip(*ends, strict=True))
+        self.peak = self.peak._replace(converged=self.peak.converged and not is_higher.any())
+        parts = (np.reshape(part, (-1, 2)) for part in (marks, is_open, is_flat, found))
+        return Ends._make(parts), restarts > 0
 
 
 def _find_peak(likelihood: NoisyLikelihood, position: Vector, basis: Basis) -> Peak:
@@ -184,16 +195,14 @@ def _find_peak(likelihood: NoisyLikelihood, position: Vector, basis: Basis) -> P
 
 def _climb(likelihood: NoisyLikelihood, position: Vector, basis: Basis) -> Vector:
     """Adam's steps have a set length, here from one standard error down to a fifth of one."""
-    optimiser = optax.adam(optax.cosine_decay_schedule(1.0, _STEPS, 0.2), b1=0.3, b2=0.9, eps=0.5)
-    state, visited = optimiser.init(jnp.zeros(len(position))), [position]
-    update = jax.jit(optimiser.update)
+    state, visited = _ADAM.init(jnp.zeros(len(position))), [position]
     for _ in range(_STEPS):
         probe = likelihood.probe(position)
         if np.isnan(probe.height):
             position = (position + visited[-1]) / 2
             continue
         visited.append(position)
-        step, state = update(-basis.T @ probe.gradient, state)
+        step, state = _adam_update(-basis.T @ probe.gradient, state)
         position = position + basis @ np.asarray(step)
     return np.mean(visited[-_STEPS // 3 :], axis=0)
 
@@ -232,15 +241,15 @@ def _mark(likelihood: NoisyLikelihood, position: Vector, index: int) -> float:
     return float(parameter.mark(jnp.asarray(position[index]), likelihood.data.guess[index]))
 
 
-def _find_end(likelihood: NoisyLikelihood, peak: Peak, index: int, side: int) -> _End:
-    """Follow the profile of one parameter, upward if `side` is 1 and downward if it is -1."""
+def _find_end(likelihood: NoisyLikelihood, peak: Peak, index: int, side: int, level: float) -> _End:
+    """Follow a profile up (`side` 1) or down (-1), until the root of the deviance is `level`."""
     covariance = peak.basis @ peak.basis.T
     error = np.sqrt(covariance[index, index])
     ridge = side * covariance[index] / error**2  # how all move when this one moves out by 1
     others = covariance - np.outer(ridge, ridge) * error**2
     centre = _mark(likelihood, peak.position, index)
 
-    inner, outer, distance = 0.0, np.inf, min(Z_95 * error, 1.0)
+    inner, outer, distance = 0.0, np.inf, min(level * error, 1.0)
     position, sound = peak.position + distance * ridge, peak.position
     trust, last_step = 1.0, 0 * position
     ends: list[tuple[float, float, float]] = []
@@ -264,13 +273,13 @@ def _find_end(likelihood: NoisyLikelihood, peak: Peak, index: int, side: int) ->
 
         root = np.sqrt(2 * max(peak.probe.height - probe.height - gain, 0))
         fall = max(-probe.gradient @ ridge, 1e-9)
-        newton = distance + (Z_95 - root) * max(root, 0.5) / fall
-        if abs(root - Z_95) < 0.4 and abs(newton - distance) < distance / 2:
+        newton = distance + (level - root) * max(root, 0.5) / fall
+        if abs(root - level) < 0.4 and abs(newton - distance) < distance / 2:
             ends.append((newton, fall, probe.variance))
             if len(ends) == _PROBES_AT_END:
                 distance = _adjusted(ends, peak.probe.variance)
                 return _End(peak.position + distance * ridge)
-        elif root < Z_95:
+        elif root < level:
             if abs(_mark(likelihood, sound, index) - centre) > _FARTHEST:
                 return _End(sound, is_open=True, is_flat=bool(root < _FLAT))
             inner, outer = distance, outer if outer > distance else np.inf

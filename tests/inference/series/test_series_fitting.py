@@ -1,6 +1,7 @@
 from dataclasses import replace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -8,6 +9,9 @@ import pytest
 from scipy import optimize, stats
 
 import jaxpop as jp
+from jaxpop.inference.engine.batches import stack
+from jaxpop.inference.series.intervals import ExactProfile
+from jaxpop.inference.series.search import SeriesObjective, maximise
 
 DEATH = jp.catalogue.pure_death()[0]
 FLASKS = pd.DataFrame(
@@ -66,6 +70,52 @@ def test_no_deaths_bound_the_rate_from_above_only():
         )
     assert fit.estimates["death"].low is None
     assert fit.estimates["death"].high == pytest.approx(1.920729 / 130, rel=0.01)
+
+    # The bound is the same wherever on the plateau the search for the maximum stops.
+    objective, guess = SeriesObjective(fit._model, stack([fit._data])), fit._data.guess
+    profile = ExactProfile(objective, maximise(objective, np.array([-40.0])), guess)
+    ends, _ = profile(np.zeros(1, int), np.ones(1))
+    high = fit._model.parameters[0].value_at_mark(ends.value[0, 1], guess[0])
+    assert high == pytest.approx(1.920729 / 130, rel=0.01)
+
+
+def test_a_guess_far_too_low_still_reaches_the_maximum(death_fit):
+    fit = jp.fit_process(DEATH, FLASKS, {"death": 1e-7}, likelihood="master")
+    np.testing.assert_allclose(fit.to_frame(), death_fit.to_frame(), rtol=1e-3)
+
+
+def test_an_unbounded_parameter_gives_the_others_a_joint_region():
+    process = jp.Process(["X", "Y"], [*DEATH.events, jp.mass_action("loss", {"Y": 1}, {}, "loss")])
+    with pytest.warns(jp.JaxpopWarning) as caught:
+        fit = jp.fit_process(
+            process, FLASKS.assign(Y=1), {"death": 2.0, "loss": 1.0}, likelihood="master"
+        )
+    assert "'death' is widened" in str(caught[0].message)
+    estimate = fit.estimates["death"]
+    falls = fit.log_likelihood - binomial_log_likelihood([estimate.low, estimate.high])
+    np.testing.assert_allclose(2 * falls, stats.chi2.ppf(0.95, 2), rtol=0.01)
+    assert fit.estimates["loss"].high == pytest.approx(1.920729 / 5, rel=0.01)
+
+
+def test_a_fitted_spread_gives_the_intervals_of_a_normal_sample():
+    # Nobody dies, so the counts are independent. The rate's jump is far away, but is reported.
+    death = jp.Event("death", {"X": -1}, lambda x, p, t: jnp.where(x["X"] > 500, 1.0, 0.0))
+    counts = np.random.default_rng(0).normal(80, 5, 10)
+    with pytest.warns(jp.JaxpopWarning, match="'death' can jump"):
+        fit = jp.fit_process(
+            jp.Process(["X"], [death]),
+            {"time": np.arange(1, 11), "X": counts},
+            {"size": 70.0, "sd": 3.0},
+            start={"X": "size"},
+            observe={"X": jp.Observed("X", noise="normal", sd="sd")},
+        )
+    size, sd = fit.to_frame()[["low", "high"]].to_numpy()
+    held = [
+        np.diff(stats.t.cdf(size, 9, counts.mean(), stats.sem(counts))),
+        -np.diff(stats.chi2.cdf(10 * counts.var() / sd**2, 9)),
+    ]
+    # Without the correction they hold 0.930 and 0.926.
+    np.testing.assert_allclose(held, 0.95, atol=0.004)
 
 
 def test_no_survivors_bound_the_rate_from_below_only():
