@@ -38,6 +38,7 @@ _WIDEST = 1.0  # standard error on a log scale; a flatter direction is explored 
 _PROBE_VARIANCE = 0.04  # of a pooled log-likelihood: the ends then err by under a tenth of an error
 _LEAST_RUNS, _MOST_RUNS = 2, 16
 _PROBES_AT_PEAK, _PROBES_AT_END, _MOST_PROBES = 4, 3, 30
+_MOST_STRIDES = 6  # of one standard error each, in search of higher ground at an end
 _FARTHEST, _FLAT = 14.0, 0.7  # as for exact profiles, though noise makes "flat" less strict
 _ADAM = optax.adam(optax.cosine_decay_schedule(1.0, _STEPS, 0.2), b1=0.3, b2=0.9, eps=0.5)
 _adam_update = jax.jit(_ADAM.update)
@@ -274,7 +275,14 @@ def _find_end(likelihood: NoisyLikelihood, peak: Peak, index: int, side: int, le
         root = np.sqrt(2 * max(peak.probe.height - probe.height - gain, 0))
         fall = max(-probe.gradient @ ridge, 1e-9)
         newton = distance + (level - root) * max(root, 0.5) / fall
-        if abs(root - level) < 0.4 and abs(newton - distance) < distance / 2:
+        # A profile that is levelling off may never cross, so it must be seen to.
+        is_steep = fall > level**2 / distance / 2  # half the slope of a parabola
+        crosses = is_steep or root >= level or outer < np.inf or bool(ends)
+        if crosses and abs(root - level) < 0.4 and abs(newton - distance) < distance / 2:
+            if not ends and (better := _higher(likelihood, sound, probe, others)) is not None:
+                # The peak's curvature has led the others astray, and no longer guides them.
+                position, outer, ridge = better, np.inf, side * np.eye(len(ridge))[index]
+                continue
             ends.append((newton, fall, probe.variance))
             if len(ends) == _PROBES_AT_END:
                 distance = _adjusted(ends, peak.probe.variance)
@@ -285,13 +293,35 @@ def _find_end(likelihood: NoisyLikelihood, peak: Peak, index: int, side: int, le
             inner, outer = distance, outer if outer > distance else np.inf
         else:
             inner, outer = inner if inner < distance else 0.0, distance
-        goal = min(newton, 2.5 * distance, distance + 3)
+        goal = min(newton if crosses else max(newton, 1.2 * distance), 2.5 * distance, distance + 3)
         goal = goal if inner < goal < outer else (inner + min(outer, 2 * distance)) / 2
         # Beyond its own reach the curvature says little of how the others should move.
         move = goal - distance
         position = position + ridge * np.clip(move, -2 * error, 2 * error)
         position[index] = peak.position[index] + side * goal
     return _End(sound, found=False)
+
+
+def _higher(
+    likelihood: NoisyLikelihood, position: Vector, probe: Probe, others: np.ndarray
+) -> Vector | None:
+    """A clearly higher position, if a walk uphill in the other parameters finds one.
+
+    One Newton step is enough on a parabola, but not on a long slope or a plateau.
+    """
+    step = others @ probe.gradient
+    if (squared := step @ probe.gradient) < 1e-12:
+        return None
+    step, best, record = step / np.sqrt(squared), None, probe.height
+    for _ in range(_MOST_STRIDES):
+        position = position + step
+        trial = likelihood.probe(position)
+        margin = 0.1 + 2 * np.sqrt(probe.variance + trial.variance)
+        if trial.height > max(record, probe.height + margin):
+            best, record = position, trial.height
+        if not (trial.gradient @ step > 0 and trial.height > probe.height - margin):
+            break
+    return best
 
 
 def _adjusted(ends: list[tuple[float, float, float]], peak_variance: float) -> float:

@@ -1,6 +1,7 @@
 """Estimates are held to 4.5 standard errors, so all of them give a false alarm once in 10,000."""
 
 from functools import cache
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,8 @@ from scipy.linalg import expm
 from scipy.special import logsumexp
 
 import jaxpop as jp
+from jaxpop.inference.series.parameters import ProcessParameter
+from jaxpop.inference.series.particle_fit import NoisyProfile, Peak, Probe
 from tests.inference.series.test_series_fitting import DEATH, FLASKS, binomial_log_likelihood
 
 SIZE, TIMES = 8, np.arange(1, 24) / 8
@@ -132,6 +135,29 @@ def test_a_particle_fit_has_the_exact_maximum_and_profile():
     np.testing.assert_allclose(fit.to_frame().loc["death"], exact, atol=0.025)
     assert abs(fit.log_likelihood - heights.max()) < 4.5 * fit.monte_carlo_error < 0.7
     assert (fit.converged, fit.warnings) == (True, [])
+
+
+@pytest.mark.parametrize("depth", [1.4, 1.85, 2.5])
+def test_a_noisy_profile_follows_a_ridge_that_bends_and_levels_off(depth):
+    def height(u, v):
+        return -depth * np.tanh(u) ** 2 - 1.3 * np.sqrt(0.1 + (v - np.tanh(u)) ** 2)
+
+    def probe(position):
+        slopes = [height(*position + 1e-9j * axis).imag / 1e-9 for axis in np.eye(2)]
+        return Probe(height(*position), np.array(slopes), 0.0, np.zeros((2, 2)), None)
+
+    surface = SimpleNamespace(
+        probe=probe,
+        model=SimpleNamespace(parameters=[ProcessParameter("u", -np.inf, np.inf)]),
+        data=SimpleNamespace(guess=np.zeros(2)),
+    )
+    basis = np.array([[1, 0], [1, 0.8]]) / np.sqrt(2 * depth)
+    peak = Peak(np.zeros(2), basis, probe(np.zeros(2)), True)
+    ends, _ = NoisyProfile(surface, peak)(np.zeros(1, int), np.ones(1))
+    assert ends.found.all()
+    assert np.all(ends.is_open == (depth < 1.9207))
+    # The search is made for probes with an error of 0.2, and is held to half of that.
+    np.testing.assert_allclose(depth * np.tanh(ends.value) ** 2, min(depth, 1.9207), atol=0.1)
 
 
 @pytest.mark.slow
