@@ -11,6 +11,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 DEVICE = "import jax; d = jax.devices(); print(f'JAX {jax.__version__} on {d[0].device_kind}')"
+PEERS_FROM_3_12 = {"gradients": "stochastix", "particle_filter": "pypomp"}
 
 
 def scripts(kind, names):
@@ -40,6 +41,10 @@ def main(kind="", *names):
         (folder / "machine.md").write_text(text, "utf-8")
     failed = []
     for script in scripts(kind, names):
+        if sys.version_info < (3, 12) and (peer := PEERS_FROM_3_12.get(script.stem)):
+            reason = f"its peer, {peer}, needs Python 3.12 or later. Its table is kept."
+            print(f"Skipping {script.name}: {reason}", file=sys.stderr, flush=True)
+            continue
         print(f"Running {script.name}", file=sys.stderr, flush=True)
         if text := output(script):
             print(text, flush=True)

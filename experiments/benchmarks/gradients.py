@@ -1,6 +1,7 @@
 """Gradients of a mean on one core, beside stochastix (the `benchmarks` extra; Python 3.12 on)."""
 
 import os
+from importlib.metadata import version
 
 if hasattr(os, "sched_setaffinity"):  # before JAX counts the cores
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
@@ -147,7 +148,8 @@ if __name__ == "__main__":
     print("## Gradients of a mean\n")
     print(
         "SIS with contagion 2·S·I/N, recovery 1 and 5% infected at first: the gradient of the mean "
-        "of I(4) in the logs of the two rates. CPU time on one core, without compilation.\n"
+        "of I(4) in the logs of the two rates. CPU time on one core, without compilation, "
+        f"with JAX {jax.__version__} and stochastix {version('stochastix')}.\n"
     )
     print_table(
         ["N", "Route", "Gradient", "SD of one path", "µs a path", "Variance × time, over jaxpop's"],

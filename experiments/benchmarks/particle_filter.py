@@ -1,6 +1,7 @@
 """The particle filter on one core, beside pypomp (the `benchmarks` extra; Python 3.12 on)."""
 
 import os
+from importlib.metadata import version
 
 if hasattr(os, "sched_setaffinity"):  # before JAX counts the cores
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
@@ -84,7 +85,8 @@ if __name__ == "__main__":
     print("## The particle filter\n")
     print(
         f"Influenza, with {PARTICLES:,} particles and {STEPS_A_DAY} Poisson leaps a day. "
-        "CPU time on one core, without compilation.\n"
+        "CPU time on one core, without compilation, "
+        f"with JAX {jax.__version__} and pypomp {version('pypomp')}.\n"
     )
     table = []
     for precision in ("float64", "float32"):
