@@ -44,6 +44,7 @@ nav:
       - weather-files.md
   - Processes:
       - simulating.md
+      - interventions.md
       - methods.md
       - gradients.md
       - simulate-command.md

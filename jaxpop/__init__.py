@@ -11,6 +11,7 @@ _HOMES = {
     "UniformCascade": "cascade.uniform",
     "EmergenceTime": "cascade.distribution",
     "Event": "process.definition",
+    "Intervention": "process.interventions",
     "Process": "process.definition",
     "Observations": "observations.cells",
     "read_observations": "observations.reader",
@@ -70,6 +71,7 @@ __all__ = [
     "HybridLeap",
     "InputError",
     "IntegerGaussLeap",
+    "Intervention",
     "JaxpopWarning",
     "Langevin",
     "MultinomialLeap",
@@ -134,6 +136,7 @@ if TYPE_CHECKING:
     from jaxpop.observations.weather import read_weather
     from jaxpop.process import catalogue
     from jaxpop.process.definition import Event, Process
+    from jaxpop.process.interventions import Intervention
     from jaxpop.process.mass_action import mass_action
     from jaxpop.process.sbml.reader import read_sbml
     from jaxpop.simulation.exact import Gillespie

@@ -13,12 +13,15 @@ from jaxpop.limits.flow import limit_rates, linearise, product
 from jaxpop.limits.gaussian import LinearNoise, chain_intervals, warn_near_zero
 from jaxpop.numerics.forward import differentiate_forwards
 from jaxpop.numerics.ode import Solver, solve_ode
+from jaxpop.process.agenda import Agenda, check_interventions, refuse_triggers
 from jaxpop.process.arguments import (
     as_arrays,
     intervals,
     is_concrete,
+    is_first,
     least_steps,
     output_times,
+    starting_time,
 )
 from jaxpop.process.definition import Params, Process, state_vector
 from jaxpop.process.jumps import refuse_moving_jumps, warn_of_population_jumps
@@ -32,6 +35,7 @@ def linear_noise(
     times: ArrayLike,
     *,
     params: Params | None = None,
+    start_time: ArrayLike = 0.0,
     solver: Solver | None = None,
 ) -> LinearNoise:
     """The deterministic path and the Gaussian spread about it, under `jit`, `vmap` and `grad`.
@@ -40,26 +44,35 @@ def linear_noise(
     error falls as the populations grow, and a warning is given where the spread reaches zero.
 
     Args:
-        process: The process, which starts at t = 0.
+        process: The process.
         start: Populations by species; those left out are 0.
         times: When to report, in rising order.
         params: Passed to the rates.
+        start_time: When the process starts.
         solver: Method and tolerances, such as `Solver(stiff=True)`.
 
     Returns:
         `mean` [time, species], `covariance`, `sd`, `monodromy`, `near_zero`, `ok` and
         `sample(key, replicates)`.
     """
-    origin = state_vector(process, start)
-    if origin.ndim != 1 or (is_concrete(origin) and not np.all((origin >= 0) & (origin < np.inf))):
-        raise InputError(f"The start is {dict(start)}; give each species one number of 0 or more.")
-    grid, params = output_times(times), as_arrays(params)
-    noise = _integrate(process, origin, grid, params, solver)
+    origin, params, begin = real_start(process, start), as_arrays(params), starting_time(start_time)
+    refuse_triggers(process, "linear_noise")
+    check_interventions(process, params, is_whole=False, start_time=begin)
+    grid = output_times(times, begin)
+    noise = _integrate(process, origin, begin, grid, params, solver)
     if is_concrete(noise) and not noise.ok:
         warnings.warn(_complaint(noise), JaxpopWarning, stacklevel=2)
     else:
         warn_near_zero(noise)
-    return refuse_moving_jumps(noise, process, params, 0, grid)
+    return refuse_moving_jumps(noise, process, params, begin, grid)
+
+
+def real_start(process: Process, start: Mapping[str, ArrayLike]) -> Float[Array, " species"]:
+    """The start as a vector, which need not be whole."""
+    origin = state_vector(process, start)
+    if origin.ndim != 1 or (is_concrete(origin) and not np.all((origin >= 0) & (origin < np.inf))):
+        raise InputError(f"The start is {dict(start)}; give each species one number of 0 or more.")
+    return origin
 
 
 def moment_slopes(
@@ -77,10 +90,15 @@ def moment_slopes(
 
 @eqx.filter_jit
 def _integrate(
-    process: Process, start: Array, times: Array, params: Params, solver: Solver | None
+    process: Process,
+    start: Array,
+    start_time: Array,
+    times: Array,
+    params: Params,
+    solver: Solver | None,
 ) -> LinearNoise:
     warn_of_population_jumps(process, params)
-    count = len(start)
+    count, agenda = len(start), Agenda.of(process, params, is_whole=False)
     min_steps = least_steps(process, params, len(times))
     stride = safe_stride(process, params, solver.max_step if solver else None)
 
@@ -88,26 +106,33 @@ def _integrate(
         slopes = moment_slopes(process, params, t, jnp.vstack(state))
         return slopes[0], slopes[1:]
 
-    # Each interval starts afresh: sampling needs its own monodromy, and the quotient of two that
-    # have decayed would be noise.
-    def cross(mean: Array, interval: tuple[Array, Array]) -> tuple[Array, tuple]:
-        begin, end = interval
-        going = jnp.isfinite(mean).all() & (end >= begin)
-        fresh = jnp.eye(2 * count, count, -count, dtype=start.dtype)
+    def advance(state: tuple[Array, Array], begin: Array, end: Array) -> tuple[Array, Array]:
+        going = jnp.isfinite(state[0]).all() & (end >= begin)
         end = jnp.where(going, end, begin)
         saved, _ = solve_ode(
-            field, (mean, fresh), end[None], solver, start=begin, min_steps=min_steps, stride=stride
+            field, state, end[None], solver, start=begin, min_steps=min_steps, stride=stride
         )
-        mean, matrices = (part[0] * jnp.where(going, 1, jnp.nan) for part in saved)
+        return jax.tree.map(lambda part: part[0] * jnp.where(going, 1, jnp.nan), saved)
+
+    def intervene(state: tuple[Array, Array], row: Array) -> tuple[Array, Array]:
+        mean, covariance = agenda.on_moments(row, state[0], state[1][:count])
+        keep, _ = agenda.effect(row, count)
+        return mean, jnp.vstack([covariance, keep[:, None] * state[1][count:]])
+
+    # Each interval starts afresh: sampling needs its own monodromy, and the quotient of two that
+    # have decayed would be noise.
+    def cross(mean: Array, interval: tuple[Array, ...]) -> tuple[Array, tuple]:
+        fresh = jnp.eye(2 * count, count, -count, dtype=start.dtype)
+        mean, matrices = agenda.cross(advance, intervene, (mean, fresh), *interval)
         return mean, (mean, matrices[count:], matrices[:count])
 
     # Reverse mode through a scan drops the solver's own rule, which a second derivative needs.
     means, transitions, innovations = differentiate_forwards(
-        lambda: jax.lax.scan(cross, start, intervals(times))[1]
+        lambda: jax.lax.scan(cross, start, (*intervals(times, start_time), is_first(times)))[1]
     )
     visited = jax.lax.stop_gradient(jnp.vstack([start, means]))
     usable = jax.vmap(lambda state, t: _rates_usable(process, state, params, t))(
-        visited, jnp.append(0, times)
+        visited, jnp.append(start_time, times)
     )
     return chain_intervals(process.species, times, means, transitions, innovations, usable.all())
 

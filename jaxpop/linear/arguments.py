@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
 from jaxpop.numerics.ode import require_solved
+from jaxpop.process.agenda import check_interventions, refuse_triggers
 from jaxpop.process.arguments import is_concrete
 from jaxpop.process.branching import require_sound_rates
 from jaxpop.process.definition import Params, Process, held_counts, state_vector
@@ -52,6 +53,12 @@ def time_span(t: ArrayLike, start_time: ArrayLike) -> tuple[Float[Array, "..."],
         if not np.all((elapsed >= 0) & (elapsed < np.inf)):
             raise InputError(f"Times must be finite and not before the start, at {start_time}.")
     return jnp.asarray(t, dtype=float), jnp.asarray(start_time, dtype=float)
+
+
+def check_process(process: Process, params: Params, start_time: Array, *, is_whole: bool) -> None:
+    """Refuse interventions that cannot be used."""
+    refuse_triggers(process, "A solver of linear processes")
+    check_interventions(process, params, is_whole=is_whole, start_time=start_time)
 
 
 def marks(values: Marks, names: Sequence[str], symbol: str) -> Inexact[Array, "... mark"]:

@@ -3,14 +3,17 @@
 from typing import TYPE_CHECKING
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxpop.linear.arguments import Start, report_failure, starting_counts, time_span
+from jaxpop.linear.arguments import Start, check_process, report_failure, starting_counts, time_span
 from jaxpop.linear.flow import solve_with_rates
+from jaxpop.numerics.forward import differentiate_forwards
 from jaxpop.numerics.ode import Solver
-from jaxpop.process.arguments import as_arrays, is_concrete
+from jaxpop.process.agenda import Agenda
+from jaxpop.process.arguments import as_arrays, intervals, is_concrete, is_first
 from jaxpop.process.branching import Branching
 from jaxpop.process.definition import Params, Process
 from jaxpop.process.jumps import refuse_moving_jumps
@@ -91,6 +94,7 @@ def moments(
     grid = grid.reshape(-1)
     if is_concrete(grid) and (np.diff(grid) < 0).any():
         raise InputError("times must be in rising order.")
+    check_process(process, params, begin, is_whole=False)
     result = _integrate(process, counts, grid, begin, params, solver)
     report_failure(result.ok, process, params, (grid, begin), "the moments")
     return refuse_moving_jumps(result, process, params, begin, grid)
@@ -119,7 +123,22 @@ def _integrate(
         return jumps @ flux, spread + spread.T + (jumps * flux) @ jumps.T
 
     initial = jnp.pad(jnp.nan_to_num(counts), (0, events)), jnp.zeros((species + events,) * 2)
-    solved, ok = solve_with_rates(branching, params, field, initial, start_time, times, solver)
+    agenda = Agenda.of(process, params, is_whole=False)
+
+    def advance(state: tuple[Array, Array], begin: Array, end: Array) -> tuple[Array, Array]:
+        saved, _ = solve_with_rates(branching, params, field, state, begin, end[None], solver)
+        return jax.tree.map(lambda part: part[0], saved)
+
+    def cross(state: tuple[Array, Array], interval: tuple[Array, ...]) -> tuple[tuple, tuple]:
+        state = agenda.cross(advance, lambda x, row: agenda.on_moments(row, *x), state, *interval)
+        return state, state
+
+    if process.interventions:
+        spans = *intervals(times, start_time), is_first(times)
+        solved = differentiate_forwards(lambda: jax.lax.scan(cross, initial, spans)[1])
+        ok = jnp.isfinite(solved[1]).all()
+    else:
+        solved, ok = solve_with_rates(branching, params, field, initial, start_time, times, solver)
     ok &= jnp.isfinite(counts).all()
     mean, covariance = (part * jnp.where(ok, 1, jnp.nan) for part in solved)
     x, n = slice(species), slice(species, None)

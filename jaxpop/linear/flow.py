@@ -14,8 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, PyTree
 
-from jaxpop.linear.individual import slopes
+from jaxpop.linear.individual import power, slopes
+from jaxpop.numerics.forward import differentiate_forwards
 from jaxpop.numerics.ode import Solver, solve_ode, tolerances
+from jaxpop.process.agenda import Agenda
 from jaxpop.process.arguments import is_concrete, least_steps
 from jaxpop.process.branching import Branching
 from jaxpop.process.definition import Params, Process
@@ -72,8 +74,10 @@ def in_populations(
     t: Float[Array, "..."],
     z_less_one: Inexact[Array, "... event"],
     y_less_one: Inexact[Array, "... species"],
-) -> tuple[Inexact[Array, "... source"], Bool[Array, ""]]:
+) -> tuple[Inexact[Array, "... source"], Inexact[Array, "..."], Bool[Array, ""]]:
     """The state of `individual.slopes`, with z marking events and y the populations at t.
+
+    It is followed by the generating function of those released, which may be 0 and so has no log.
 
     Starting from w = y is the projection of Lemma 13, without its division by y. `size` is the
     power that w will be raised to, and tightens the absolute tolerance to match.
@@ -99,9 +103,9 @@ def in_populations(
 
     inputs = branching.process, params, size, start_time, t, z_less_one, y_less_one
     # A custom rule sees only its arguments, and would give a captured value no gradient.
-    return (
-        solve(inputs, False) if _captures_tracer(branching.process, params) else solve_all(inputs)
-    )
+    is_captured = _captures_tracer(branching.process, params)
+    states, ok = solve(inputs, False) if is_captured else solve_all(inputs)
+    return states[..., :-1], states[..., -1], ok
 
 
 def _captures_tracer(process: Process, params: Params) -> bool:
@@ -135,7 +139,7 @@ def _in_groups(
         states, ok = solve(times[0], grouped(z)[0], grouped(y)[0])
     else:
         states, ok = jax.vmap(solve)(times, grouped(z), grouped(y))
-    states = states.swapaxes(-1, -2).reshape(*sizes, y.shape[-1] + 1)
+    states = states.swapaxes(-1, -2).reshape(*sizes, y.shape[-1] + 2)
     return states.transpose(*np.argsort(order), len(shape)), ok.all()
 
 
@@ -148,19 +152,42 @@ def _solve_group(
     t: Float[Array, ""],
     z_less_one: Inexact[Array, "event argument"],
     y_less_one: Inexact[Array, "species argument"],
-) -> tuple[Inexact[Array, "source argument"], Bool[Array, ""]]:
-    both = jnp.concatenate([z_less_one, y_less_one])
+) -> tuple[Inexact[Array, "source+1 argument"], Bool[Array, ""]]:
+    both, agenda = jnp.concatenate([z_less_one, y_less_one]), Agenda.of(branching.process, params)
+    size = size + agenda.add.sum()
     reach = jnp.abs(jax.lax.stop_gradient(both)).max(axis=0)
     gain = jnp.clip(jnp.nan_to_num(size), 1, 1e6) / jnp.where(reach > 0, reach.clip(1e-12, 1), 1)
 
     def field(rates: Array, state: Array) -> Array:
         return gain * slopes(branching, rates[..., None], z_less_one, state * (1 / gain))
 
-    initial = gain * jnp.pad(y_less_one, ((0, 1), (0, 0))).astype(both.dtype)
-    states, ok = solve_with_rates(
-        branching, params, field, initial, t, start_time[None], solver, backwards=True
-    )
-    return states[0] / gain, ok
+    def advance(carried: tuple[Array, Array], later: Array, earlier: Array) -> tuple[Array, Array]:
+        states, _ = solve_with_rates(
+            branching,
+            params,
+            field,
+            gain * carried[0],
+            later,
+            earlier[None],
+            solver,
+            backwards=True,
+        )
+        return states[0] / gain, carried[1]
+
+    def intervene(carried: tuple[Array, Array], row: Array) -> tuple[Array, Array]:
+        """Each one released brings a factor w; one that is culled leaves 1 in place of w."""
+        state, released = carried
+        keep, add = agenda.effect(row, len(state))
+        places = np.array(agenda.places, int)
+        return keep[:, None] * state, released * power(state[places], add[places, None]).prod(0)
+
+    def solve() -> Array:
+        final = jnp.pad(y_less_one, ((0, 1), (0, 0))).astype(both.dtype), jnp.ones_like(both[0])
+        carried = agenda.cross(advance, intervene, final, start_time, t, True, backwards=True)
+        return jnp.vstack(carried)
+
+    states = differentiate_forwards(solve) if branching.process.interventions else solve()
+    return states, ~jnp.isnan(states).any()
 
 
 def in_events(

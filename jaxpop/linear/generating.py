@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Inexact
 from jaxpop.linear.arguments import (
     Marks,
     Start,
+    check_process,
     marks,
     report_failure,
     require_broadcast,
@@ -35,7 +36,7 @@ class Characteristics(NamedTuple):
     Attributes:
         w: Generating function of the events due to one individual of each species (eq. 43).
         f: The factor by which the flow has moved each argument: φ = z f (eqs. 12 and 34).
-        arrivals: Generating function of the events due to arrivals; 1 if there are none.
+        arrivals: Generating function of the events due to arrivals and releases; 1 if none.
     """
 
     w: Inexact[Array, "... species"]
@@ -132,6 +133,9 @@ def _solve(
         raise InputError(f"coordinates is {coordinates!r}; use 'population' or 'event'.")
     z, y = marks(z, process.event_names, "z"), marks(y, process.species, "y")
     span, params = time_span(t, start_time), as_arrays(params)
+    check_process(process, params, span[1], is_whole=True)
+    if coordinates == "event" and process.interventions:
+        raise InputError("An intervention is no event, so it needs coordinates='population'.")
     require_broadcast(span[0], z)
     require_broadcast(span[0], y)
     value, solution, ok = _compiled(process, counts, span, z, y, params, coordinates, solver)
@@ -154,12 +158,15 @@ def _compiled(
     branching, (t, start_time) = Branching.of(process, params), span
     if coordinates == "event":
         state, f, ok = in_events(branching, params, solver, start_time, t, z)
+        released = jnp.ones(())
     else:
         size = counts.sum()
-        state, ok = in_populations(branching, params, solver, size, start_time, t, z - 1, y - 1)
+        state, released, ok = in_populations(
+            branching, params, solver, size, start_time, t, z - 1, y - 1
+        )
         f = jnp.stack([_monomial(1 + state, change) for change in process.incidence], axis=-1)
-    solution = Characteristics(1 + state[..., :-1], f, jnp.exp(state[..., -1]))
-    return whole_population(state, counts), solution, ok
+    solution = Characteristics(1 + state[..., :-1], f, released * jnp.exp(state[..., -1]))
+    return released * whole_population(state, counts), solution, ok
 
 
 def _monomial(w: Array, powers: np.ndarray) -> Array:

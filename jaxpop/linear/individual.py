@@ -50,7 +50,11 @@ def slopes(
 def power(w_less_one: Inexact[Array, "..."], count: Float[Array, "..."]) -> Inexact[Array, "..."]:
     """w to a whole power, accurate near w = 1 and with every derivative right at w = 0."""
     is_small = jnp.abs(1 + w_less_one) < 0.5
-    by_logarithm = jnp.exp(count * jnp.log1p(jnp.where(is_small, 0, w_less_one)))
+    # A negative real w has no real logarithm, so its sign is taken out.
+    is_negative = False if jnp.iscomplexobj(w_less_one) else w_less_one <= -1.5
+    size_less_one = jnp.where(is_negative, -2 - w_less_one, w_less_one)
+    sign = jnp.where(is_negative & (count % 2 == 1), -1, 1)
+    by_logarithm = sign * jnp.exp(count * jnp.log1p(jnp.where(is_small, 0, size_less_one)))
 
     def square(carry: tuple[Array, Array, Array], _: None) -> tuple[tuple, None]:
         product, base, left = carry

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxpop.linear.arguments import (
     Start,
+    check_process,
     report_failure,
     require_names,
     starting_counts,
@@ -112,6 +113,7 @@ def law(
     if tolerance is None:
         tolerance = 1e-6 if counts.dtype == jnp.float64 else 1e-3
     params = as_arrays(params)
+    check_process(process, params, span[1], is_whole=True)
     result, wrapped, solved = _invert(process, counts, span, params, axes, tolerance, solver)
     report_failure(solved, process, params, span, "the law")
     if is_concrete(result.ok) and not result.ok:
@@ -174,10 +176,11 @@ def _invert(
     less_one = jnp.zeros((len(angles), species + len(process.events)), complex)
     less_one = less_one.at[:, [axis.column for axis in axes]].set(jnp.expm1(1j * angles))
     y, z = jnp.split(less_one, [species], axis=1)
-    state, solved = in_populations(
+    state, released, solved = in_populations(
         Branching.of(process, params), params, solver, counts.sum(), start_time, t[..., None], z, y
     )
-    values, steps = jnp.split(whole_population(state, counts), [grid[..., 0].size], axis=-1)
+    generated = released * whole_population(state, counts)
+    values, steps = jnp.split(generated, [grid[..., 0].size], axis=-1)
     spectrum = values.reshape(*t.shape, *grid.shape[:-1])
     probabilities = _inverse_transform(spectrum, sizes)
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxpop.process.definition import Params, Process
-from jaxpop.process.lattice import Lattice, possible_rates
+from jaxpop.process.lattice import Lattice, split_rates
 
 
 class Generator(eqx.Module):
@@ -17,12 +17,14 @@ class Generator(eqx.Module):
         offsets: How far along the flattened lattice each kind of jump moves.
         jumps: Rate of each kind of jump from each state, where it stays within the limits.
         leak: Total rate of the jumps that would cross the limits.
+        overdraw: Total rate of the events that would make a population negative, and do not happen.
         broken: States where a rate is negative or not finite. Nothing leaves them.
     """
 
     offsets: tuple[int, ...] = eqx.field(static=True)
     jumps: Float[Array, "jump state"]
     leak: Float[Array, " state"]
+    overdraw: Float[Array, " state"]
     broken: Bool[Array, " state"]
 
     @property
@@ -62,7 +64,7 @@ def build_generator(
     t: ArrayLike = 0.0,
 ) -> Generator:
     """Evaluate every rate on the lattice; events that move equally far are merged."""
-    rates = jax.vmap(lambda state: possible_rates(process, state, params, t), out_axes=1)(states)
+    rates, overdraw = jax.vmap(lambda x: split_rates(process, x, params, t), out_axes=-1)(states)
     broken = exists & ~jnp.all(jnp.isfinite(rates) & (rates >= 0), axis=0)
     moves = process.incidence.any(axis=1, keepdims=True)
     rates = jnp.where(exists & ~broken & moves, rates, 0)
@@ -73,4 +75,5 @@ def build_generator(
     distances = np.where(np.abs(distances) < lattice.size, distances, 0)
     offsets = sorted(set(distances.tolist()) - {0}) or [1]
     jumps = [kept[distances == offset].sum(axis=0) for offset in offsets]
-    return Generator(tuple(offsets), jnp.stack(jumps), (rates - kept).sum(axis=0), broken)
+    leak = (rates - kept).sum(axis=0)
+    return Generator(tuple(offsets), jnp.stack(jumps), leak, overdraw, broken)

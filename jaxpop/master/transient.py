@@ -12,7 +12,15 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxpop.master.law import MasterSolution
 from jaxpop.master.propagation import Advanced, propagator
 from jaxpop.numerics.forward import differentiate_forwards
-from jaxpop.process.arguments import as_arrays, intervals, is_concrete, output_times
+from jaxpop.process.agenda import check_interventions, refuse_triggers
+from jaxpop.process.arguments import (
+    as_arrays,
+    intervals,
+    is_concrete,
+    is_first,
+    output_times,
+    starting_time,
+)
 from jaxpop.process.definition import Params, Process, held_counts, state_vector
 from jaxpop.process.jumps import refuse_moving_jumps
 from jaxpop.process.lattice import Lattice, Limits, build_lattice, require_state
@@ -22,6 +30,10 @@ BROKEN_RATE = (
     "The process reaches a state where a rate is negative, infinite or NaN. "
     "Check the parameters and the rates."
 )
+OVERDRAWN = (
+    "events would have taken more individuals than there were, and are left out. Make each rate 0 "
+    "when its event cannot happen."
+)
 
 
 def master_equation(
@@ -30,6 +42,7 @@ def master_equation(
     times: ArrayLike,
     *,
     params: Params | None = None,
+    start_time: ArrayLike = 0.0,
     limits: Limits | None = None,
     tolerance: float = 1e-6,
     max_states: int = 5_000_000,
@@ -39,16 +52,18 @@ def master_equation(
     """The probability of every state at each time, exact but for what crosses the limits.
 
     Works under `jit`, `vmap` and `grad`; a gradient costs about one more solution for each
-    parameter. An event that would make a population negative does not happen.
+    parameter. An event that would make a population negative does not happen, and is reported.
 
     Args:
-        process: The process, which starts at t = 0.
+        process: The process.
         start: Whole numbers by species; those left out are 0.
         times: When to report the law, in rising order.
         params: Passed to the rates.
+        start_time: When the process starts.
         limits: Each species's largest count, or `(smallest, largest)`. A species that a conserved
             total bounds may be left out. Conserved totals never add to the number of states.
-        tolerance: The lost probability above which `ok` is False and a warning is given.
+        tolerance: The lost probability, or mean number of events that would overdraw, above which
+            `ok` is False and a warning is given.
         max_states: A larger space is refused before any work is done.
         max_steps: Most steps between two times. Fixed rates take about one step for each event
             of the busiest state.
@@ -61,14 +76,21 @@ def master_equation(
     """
     if max_step is not None and not (isinstance(max_step, int | float) and max_step > 0):
         raise InputError(f"max_step must be a positive number, not {max_step!r}.")
-    lattice = build_lattice(process, start, limits, max_states)
-    origin, grid = held_counts(state_vector(process, start)), output_times(times)
-    params = as_arrays(params)
+    origin, begin = held_counts(state_vector(process, start)), starting_time(start_time)
+    refuse_triggers(process, "master_equation")
+    check_interventions(process, params or {}, start_time=begin)
+    lattice = build_lattice(process, start, limits, max_states, params)
+    grid, params = output_times(times, begin), as_arrays(params)
     require_state(process, lattice, origin)
-    solution, stuck = _solve(process, lattice, origin, grid, params, tolerance, max_steps, max_step)
+    solution, stuck, overdrawn = _solve(
+        process, lattice, origin, begin, grid, params, tolerance, max_steps, max_step
+    )
     if is_concrete(solution) and not solution.ok:
-        warnings.warn(_complaint(solution, float(stuck), max_steps), JaxpopWarning, stacklevel=2)
-    return refuse_moving_jumps(solution, process, params, 0, grid)
+        message = _complaint(solution, float(stuck), max_steps)
+        if overdrawn > tolerance and stuck <= 0:
+            message = f"On average {overdrawn:.3g} {OVERDRAWN}"
+        warnings.warn(message, JaxpopWarning, stacklevel=2)
+    return refuse_moving_jumps(solution, process, params, begin, grid)
 
 
 def point_mass(lattice: Lattice, start: Float[Array, " species"]) -> Float[Array, " state"]:
@@ -82,12 +104,13 @@ def _solve(
     process: Process,
     lattice: Lattice,
     start: Float[Array, " species"],
+    start_time: Float[Array, ""],
     times: Float[Array, " time"],
     params: Params,
     tolerance: float,
     max_steps: int,
     max_step: float | None,
-) -> tuple[MasterSolution, Array]:
+) -> tuple[MasterSolution, Array, Array]:
     def march() -> Advanced:
         advance = propagator(
             process,
@@ -99,25 +122,26 @@ def _solve(
             max_step=max_step,
         )
 
-        def step(law: Array, interval: tuple[Array, Array]) -> tuple[Array, Advanced]:
+        def step(law: Array, interval: tuple[Array, ...]) -> tuple[Array, Advanced]:
             advanced = advance(law, *interval)
             return advanced.law, advanced
 
-        return jax.lax.scan(step, point_mass(lattice, start), intervals(times))[1]
+        spans = *intervals(times, start_time), is_first(times)
+        return jax.lax.scan(step, point_mass(lattice, start), spans)[1]
 
     path = differentiate_forwards(march)
-    lost, stuck = jnp.cumsum(path.lost), path.stuck.sum()
+    lost, stuck, overdrawn = jnp.cumsum(path.lost), path.stuck.sum(), path.overdrawn.sum()
     states, exists = lattice.states(start)
     solution = MasterSolution(
         species=process.species,
         _lattice=lattice,
         states=jnp.where(exists[:, None], states, -1),
         probabilities=path.law,
-        ok=(lost[-1] <= tolerance) & (stuck <= 0),
+        ok=(lost[-1] <= tolerance) & (stuck <= 0) & (overdrawn <= tolerance),
         times=times,
         lost=lost,
     )
-    return solution, stuck
+    return solution, stuck, overdrawn
 
 
 def _complaint(solution: MasterSolution, stuck: float, max_steps: int) -> str:

@@ -5,13 +5,15 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PyTree
 
 Output = TypeVar("Output")
 
 
 def differentiate_forwards(compute: Callable[[], Output]) -> Output:
-    """Return `compute()`, a tree of floats, with derivatives of every order and mode.
+    """Return `compute()`, a tree of inexact arrays, with derivatives of any order or mode.
 
     `lax.while_loop` has forward mode only. Here the whole Jacobian is built that way, for just
     those arrays that `compute` closes over and that are being differentiated, so reverse mode is
@@ -31,8 +33,8 @@ def _call_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
     leaves, layout = jax.tree.flatten(primals[0])
     directions = layout.flatten_up_to(tangents[0])
     moving = [index for index, direction in enumerate(directions) if direction is not None]
-    point, unravel = ravel_pytree([leaves[index] for index in moving])
-    direction, _ = ravel_pytree([directions[index] for index in moving])
+    point, unravel = real_vector([leaves[index] for index in moving])
+    direction, _ = real_vector([directions[index] for index in moving])
 
     def twice(vector: jax.Array) -> tuple[Any, Any]:
         moved = dict(zip(moving, unravel(vector), strict=True))
@@ -41,3 +43,28 @@ def _call_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
 
     jacobian, output = differentiate_forwards(lambda: jax.jacfwd(twice, has_aux=True)(point))
     return output, jax.tree.map(lambda block: block @ direction.astype(block.dtype), jacobian)
+
+
+def real_parts(tree: PyTree, like: PyTree) -> list[Array]:
+    """The leaves as real arrays: two for each that is complex in `like`."""
+    parts = []
+    for leaf, model in zip(jax.tree.leaves(tree), jax.tree.leaves(like), strict=True):
+        leaf = jnp.asarray(leaf, dtype=model.dtype)
+        parts += [leaf.real, leaf.imag] if jnp.iscomplexobj(model) else [leaf]
+    return parts
+
+
+def from_real_parts(parts: list[Array], like: PyTree) -> PyTree:
+    """The inverse of `real_parts`."""
+    rest = iter(parts)
+
+    def take(model: Array) -> Array:
+        return jax.lax.complex(next(rest), next(rest)) if jnp.iscomplexobj(model) else next(rest)
+
+    return jax.tree.map(take, like)
+
+
+def real_vector(leaves: list[Array]) -> tuple[Array, Callable[[Array], list[Array]]]:
+    """The leaves as one real vector, and the way back."""
+    vector, unravel = ravel_pytree(real_parts(leaves, leaves))
+    return vector.astype(float), lambda moved: from_real_parts(unravel(moved), leaves)

@@ -9,9 +9,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from jaxpop.numerics.forward import from_real_parts, real_parts, real_vector
 from jaxpop.support.errors import InputError
 
 Field = Callable[[Array, PyTree], PyTree]
@@ -84,16 +84,17 @@ def solve_ode(
     start, times = jnp.asarray(start, dtype=float), jnp.asarray(times, dtype=float)
     initial = jax.tree.map(lambda leaf: jnp.asarray(leaf) * jnp.ones((), float), initial)
 
+    # Diffrax does not vouch for complex states.
     def real_field(t: Array, parts: list[Array]) -> list[Array]:
-        return _split(field(t, _join(parts, initial)), initial)
+        return real_parts(field(t, from_real_parts(parts, initial)), initial)
 
-    parts = _split(initial, initial)
+    parts = real_parts(initial, initial)
     converted = eqx.filter_closure_convert(real_field, start, parts)
     if stride is not None:
         stride = eqx.filter_closure_convert(stride, start, start)
     problem = converted, parts, start
     saved, ok = _solve(problem, times, solver or Solver(), min_steps, smooth, stride)
-    return _join(saved, initial), ok
+    return from_real_parts(saved, initial), ok
 
 
 def finest_step(t: Array, longest: Array) -> Array:
@@ -109,24 +110,6 @@ def require_solved(ok: Bool[ArrayLike, "*batch"], subject: str) -> None:
             "infinite and for a solution that grows without bound. If the rates differ by many "
             "orders of magnitude use a stiff solver; over a long time raise max_steps."
         )
-
-
-def _split(tree: PyTree, like: PyTree) -> list[Array]:
-    """The leaves as real arrays, since Diffrax does not vouch for complex ones."""
-    parts = []
-    for leaf, model in zip(jax.tree.leaves(tree), jax.tree.leaves(like), strict=True):
-        leaf = jnp.asarray(leaf, dtype=model.dtype)
-        parts += [leaf.real, leaf.imag] if jnp.iscomplexobj(model) else [leaf]
-    return parts
-
-
-def _join(parts: list[Array], like: PyTree) -> PyTree:
-    rest = iter(parts)
-
-    def take(model: Array) -> Array:
-        return jax.lax.complex(next(rest), next(rest)) if jnp.iscomplexobj(model) else next(rest)
-
-    return jax.tree.map(take, like)
 
 
 def _largest(tree: PyTree) -> Array:
@@ -220,8 +203,8 @@ def _solve_jvp(primals: Any, tangents: Any) -> Any:
     leaves, layout = jax.tree.flatten(problem)
     directions = layout.flatten_up_to(tangents[0])
     moving = [index for index, direction in enumerate(directions) if direction is not None]
-    point, unravel = _real_vector([leaves[index] for index in moving])
-    direction, _ = _real_vector([directions[index] for index in moving])
+    point, unravel = real_vector([leaves[index] for index in moving])
+    direction, _ = real_vector([directions[index] for index in moving])
 
     def rebuilt(vector: Array) -> Any:
         moved = dict(zip(moving, unravel(vector), strict=True))
@@ -245,8 +228,3 @@ def _solve_jvp(primals: Any, tangents: Any) -> Any:
         slopes = jax.vmap(field)(times, states)
         change = jax.tree.map(lambda dy, f: dy + (f.T * tangents[1]).T, change, slopes)
     return (states, ok), (change, None)
-
-
-def _real_vector(leaves: list[Array]) -> tuple[Array, Callable[[Array], list[Array]]]:
-    vector, unravel = ravel_pytree(_split(leaves, leaves))
-    return vector.astype(float), lambda moved: _join(unravel(moved), leaves)

@@ -36,6 +36,10 @@ class Streams(NamedTuple):
         even = 2 * jnp.asarray(index).astype(self.origin.dtype)
         return Streams(self.bits(even), self.bits(even + 1))
 
+    def aside(self) -> "Streams":
+        """Streams that share no number or child with these."""
+        return Streams(self.origin, self.salt ^ _GOLDEN[self.origin.dtype.itemsize])
+
     def skip(self, is_moving: Bool[Array, "*shape"]) -> "Streams":
         """The streams moved on by one position where `is_moving`, with no multiplication."""
         stride = _GOLDEN[self.origin.dtype.itemsize]

@@ -1,5 +1,6 @@
 """Checks of the arguments that every solver of a process takes."""
 
+from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
@@ -7,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.interpreters.partial_eval import dce_jaxpr
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxpop.numerics.refusals import is_concrete
 from jaxpop.process.definition import Params, Process
@@ -31,31 +32,56 @@ def _is_beyond_int32(values: int | np.integer | np.ndarray) -> bool:
     return is_signed and bool(np.any(np.abs(array) >= 2**31))
 
 
-def output_times(times: ArrayLike) -> Float[Array, " time"]:
-    """One time or several as a vector, refused unless finite and in order from 0."""
+def starting_time(start_time: Any) -> Any:
+    """One finite number, as an array."""
+    value = np.asarray(start_time) if is_concrete(start_time) else jnp.asarray(start_time)
+    is_number = value.ndim == 0 and value.dtype.kind in "iuf"
+    if not is_number or (is_concrete(value) and not np.isfinite(value)):
+        raise InputError(
+            f"start_time must be one number, not {start_time!r}. Use jax.vmap to run over many."
+        )
+    return value.astype(float)
+
+
+def output_times(times: ArrayLike, start_time: ArrayLike = 0.0) -> Float[Array, " time"]:
+    """One time or several as a vector, refused unless finite and in order from the start."""
     values = np.asarray(times, dtype=float) if is_concrete(times) else jnp.asarray(times, float)
     if values.ndim > 1 or values.size == 0:
         raise InputError(f"times has shape {values.shape}; give a list of one or more times.")
     values = values.reshape(-1)
-    if is_concrete(values) and not (np.isfinite(values).all() and (_gaps(values) >= 0).all()):
-        raise InputError("times must be finite and in rising order; the process starts at 0.")
+    if is_concrete((values, start_time)):
+        gaps = np.diff(values, prepend=start_time)
+        if not (np.isfinite(values).all() and (gaps >= 0).all()):
+            raise InputError(
+                "times must be finite and in rising order; the process starts at "
+                f"{np.asarray(start_time):g}."
+            )
     return jnp.asarray(values, dtype=float)
 
 
-def _gaps(times: ArrayLike) -> np.ndarray:
-    return np.diff(times, prepend=0)
+def intervals(
+    times: Float[Array, " time"], start_time: ArrayLike = 0.0
+) -> tuple[Float[Array, " time"], Float[Array, " time"]]:
+    """Where the interval that ends at each time begins and ends."""
+    return jnp.concatenate([jnp.full(1, start_time, times.dtype), times[:-1]]), times
 
 
-def intervals(times: Float[Array, " time"]) -> tuple[Float[Array, " time"], Float[Array, " time"]]:
-    """Where the interval that ends at each time begins and ends; the first begins at 0."""
-    return jnp.concatenate([jnp.zeros(1, times.dtype), times[:-1]]), times
+def is_first(times: Float[Array, " time"]) -> Bool[Array, " time"]:
+    """Which interval begins at the start."""
+    return jnp.arange(len(times)) == 0
+
+
+def reads(function: Callable[[Any], Any], argument: Any) -> bool:
+    """Whether a JAX function's result depends on any array of its argument."""
+    jaxpr = jax.make_jaxpr(function)(argument).jaxpr
+    used = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1]
+    return any(used[len(used) - len(jax.tree.leaves(argument)) :])
 
 
 def uses_time(process: Process, params: Params) -> bool:
     """Whether any rate reads its argument t."""
     populations = jnp.zeros(len(process.species))
-    traced = jax.make_jaxpr(lambda t: process.rates(populations, params, t))(jnp.zeros(()))
-    return dce_jaxpr(traced.jaxpr, [True])[1][-1]
+    return reads(lambda t: process.rates(populations, params, t), jnp.zeros(()))
 
 
 def least_steps(process: Process, params: Params, interval_count: int) -> int:
@@ -64,7 +90,12 @@ def least_steps(process: Process, params: Params, interval_count: int) -> int:
 
 
 def require_fixed_rates(process: Process, params: Params, subject: str) -> None:
-    """Refuse rates that change with time, for which `subject` has no meaning."""
+    """Refuse a process that changes with time, for which `subject` has no meaning."""
+    if process.interventions:
+        raise InputError(
+            f"This process has interventions, so it has no {subject}. Leave them out, as in "
+            "Process(process.species, process.events), or follow the process through time."
+        )
     if uses_time(process, params):
         raise InputError(
             f"A rate of this process depends on t, so it has no {subject}. "

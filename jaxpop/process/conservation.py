@@ -1,4 +1,4 @@
-"""Totals that no event changes, and the species that they leave free."""
+"""Totals that no event or intervention changes, and the species that they leave free."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ from math import lcm
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxpop.process.agenda import changed_places
 from jaxpop.process.definition import Process
 from jaxpop.support.errors import InputError
 
@@ -31,9 +32,15 @@ class Reduction:
         return self.numerators / self.denominator
 
 
+def removals(process: Process) -> Int[np.ndarray, "move species"]:
+    """The loss of one from each species that an intervention changes, and so no total holds."""
+    places = np.array(changed_places(process, process.interventions), int)
+    return -(places[:, None] == np.arange(len(process.species))).astype(int)
+
+
 def reduce_species(process: Process, preference: Iterable[int] | None = None) -> Reduction:
     """Choose free species, taking each in order of `preference` unless earlier ones fix it."""
-    incidence = process.incidence
+    incidence = np.vstack([process.incidence, removals(process)])
     free: list[int] = []
     for species in range(len(process.species)) if preference is None else preference:
         if np.linalg.matrix_rank(incidence[:, [*free, species]]) > len(free):

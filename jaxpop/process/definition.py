@@ -16,6 +16,7 @@ from jax.extend.core import Literal
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxpop.numerics.refusals import is_concrete, refuse_derivative
+from jaxpop.process.interventions import Intervention, Trigger, changed_species
 from jaxpop.process.tables import with_copied_tables
 from jaxpop.support.errors import InputError
 
@@ -76,20 +77,28 @@ class Process(eqx.Module):
     Args:
         species: Names of the populations, in the order that results use.
         events: The events, in the order that results use.
+        interventions: Culls, releases and resets at set times.
     """
 
     species: tuple[str, ...] = eqx.field(static=True)
     events: tuple[Event, ...]
+    interventions: tuple[Intervention | Trigger, ...]
 
-    def __init__(self, species: Iterable[str], events: Iterable[Event]) -> None:
+    def __init__(
+        self,
+        species: Iterable[str],
+        events: Iterable[Event],
+        interventions: Iterable[Intervention | Trigger] = (),
+    ) -> None:
         # A set is refused because its order, and so that of the results, changes between runs.
         is_listed = isinstance(species, Iterable) and not isinstance(species, str | set | frozenset)
         self.species = tuple(species) if is_listed else ()
         if not is_listed or not all(isinstance(name, str) for name in self.species):
             raise InputError(f"Give the species as a list of names, not {species!r}.")
-        if not isinstance(events, Iterable):
-            raise InputError("Give the events as a list, even if there is only one.")
-        self.events = tuple(events)
+        for kind, given in (("events", events), ("interventions", interventions)):
+            if not isinstance(given, Iterable):
+                raise InputError(f"Give the {kind} as a list, even if there is only one.")
+        self.events, self.interventions = tuple(events), tuple(interventions)
 
     def __check_init__(self) -> None:
         if not self.species or not self.events:
@@ -100,8 +109,14 @@ class Process(eqx.Module):
             for name, uses in Counter(names).items():
                 if uses > 1:
                     raise InputError(f"Two {kind} are named {name!r}; rename one.")
+        known = set(self.species)
         for event in self.events:
-            require_species(self, event.change, f"Event {event.name!r}")
+            if not known.issuperset(event.change):
+                require_species(self, event.change, f"Event {event.name!r}")
+        for intervention in self.interventions:
+            if not isinstance(intervention, Intervention | Trigger):
+                raise InputError("Each of a process's interventions must be a jaxpop.Intervention.")
+            require_species(self, changed_species(intervention), "An intervention")
 
     @property
     def event_names(self) -> tuple[str, ...]:

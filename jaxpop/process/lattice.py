@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxpop.numerics.powers import with_safe_powers
-from jaxpop.process.conservation import Reduction, reduce_species
+from jaxpop.process.agenda import timed_interventions
+from jaxpop.process.conservation import Reduction, reduce_species, removals
 from jaxpop.process.definition import (
     Params,
     Process,
@@ -19,6 +20,7 @@ from jaxpop.process.definition import (
     require_species,
     state_vector,
 )
+from jaxpop.process.interventions import read_setting
 from jaxpop.support.errors import InputError
 
 Limits = Mapping[str, int | tuple[int, int]]
@@ -77,16 +79,23 @@ class Lattice:
 
 
 def build_lattice(
-    process: Process, reference: Mapping[str, ArrayLike], limits: Limits | None, max_states: float
+    process: Process,
+    reference: Mapping[str, ArrayLike],
+    limits: Limits | None,
+    max_states: float,
+    params: Params | None = None,
 ) -> Lattice:
-    """The smallest box that holds `limits`; a species without one is bounded by its totals."""
+    """The smallest box that holds `limits`; a species without one is bounded by its totals.
+
+    Releases raise those totals, by the amounts that they have at `params`.
+    """
     require_process(process)
     limits = limits or {}
     require_species(process, limits, "limits")
     ranges = {name: _read_range(name, limit) for name, limit in limits.items()}
     for name in process.species:
         if name not in limits:
-            ranges[name] = (0, _largest_count(process, reference, ranges, name))
+            ranges[name] = (0, _largest_count(process, reference, params or {}, ranges, name))
     lows, highs = zip(*(ranges[name] for name in process.species), strict=True)
     lengths = np.array(highs, dtype=float) - np.array(lows) + 1
     shortest = reduce_species(process, np.argsort(lengths, kind="stable")).free
@@ -122,8 +131,17 @@ def possible_rates(
     process: Process, populations: Array, params: Params, t: ArrayLike = 0.0
 ) -> Float[Array, " event"]:
     """The rates at one state, with 0 for each event that would make a population negative."""
+    return split_rates(process, populations, params, t)[0]
+
+
+def split_rates(
+    process: Process, populations: Array, params: Params, t: ArrayLike
+) -> tuple[Float[Array, " event"], Float[Array, ""]]:
+    """`possible_rates`, and the total rate of the events that it leaves out."""
     affordable = jnp.all(populations + process.incidence >= 0, axis=-1)
-    return jnp.where(affordable, with_safe_powers(lambda: process.rates(populations, params, t)), 0)
+    rates = with_safe_powers(lambda: process.rates(populations, params, t))
+    overdraws = ~affordable & (rates > 0) & (rates < jnp.inf)
+    return jnp.where(affordable, rates, 0), jax.lax.stop_gradient(rates.sum(where=overdraws))
 
 
 def _read_range(name: str, limit: int | tuple[int, int]) -> tuple[int, int]:
@@ -143,6 +161,7 @@ def _read_range(name: str, limit: int | tuple[int, int]) -> tuple[int, int]:
 def _largest_count(
     process: Process,
     reference: Mapping[str, ArrayLike],
+    params: Params,
     ranges: Mapping[str, tuple[int, int]],
     name: str,
 ) -> int:
@@ -154,9 +173,16 @@ def _largest_count(
         start = state_vector(process, reference)
     if isinstance(start, jax.core.Tracer):
         raise InputError(f"The start is traced, so it cannot bound {name!r}. {remedy}")
-    counts, changes = np.asarray(start, dtype=float), process.incidence.T
+    counts = np.array(start, dtype=float)
+    changes = np.vstack([process.incidence, removals(process)]).T
     if not np.all(np.isfinite(counts) & (counts >= 0)):
         raise InputError(f"The start is {dict(reference)}; give counts of 0 or more.")
+    for intervention in timed_interventions(process):
+        for species, setting in (intervention.add | intervention.set).items():
+            amount = read_setting(setting, params)
+            if isinstance(amount, jax.core.Tracer):
+                raise InputError(f"A release is traced, so it cannot bound {name!r}. {remedy}")
+            counts[process.species.index(species)] += float(amount)
     capped = [process.species.index(other) for other in ranges]
     room = np.array([high for _, high in ranges.values()]) - counts[capped]
     index = process.species.index(name)

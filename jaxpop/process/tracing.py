@@ -17,7 +17,9 @@ from jaxtyping import Array, ArrayLike
 
 from jaxpop.numerics.powers import with_safe_powers
 from jaxpop.numerics.traces import Rule, as_traced, walk
+from jaxpop.process.agenda import timed_interventions
 from jaxpop.process.definition import Event, Params, Process, event_rate
+from jaxpop.process.interventions import Named, read_setting
 
 
 class _Trace:
@@ -28,10 +30,10 @@ class _Trace:
 
 
 class TracedRates(eqx.Module):
-    """The rates of a process at given parameters.
+    """The rates and the timed interventions of a process at given parameters.
 
     Attributes:
-        values: The arrays that the rates read, each once.
+        values: The arrays that they read, each once.
         names: What messages call each of them.
     """
 
@@ -39,7 +41,8 @@ class TracedRates(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     species: tuple[str, ...] = eqx.field(static=True)
     events: tuple[tuple[str, tuple], ...] = eqx.field(static=True)
-    _traces: tuple[_Trace, ...] = eqx.field(static=True)
+    _traces: tuple[_Trace, ...] = eqx.field(static=True)  # of each rate, then of the interventions
+    _interventions: Any = eqx.field(static=True)  # the structure that holds their settings
 
     @classmethod
     def of(cls, process: Process, params: Params) -> "TracedRates":
@@ -57,15 +60,23 @@ class TracedRates(eqx.Module):
         places: dict[int, int] = {}
         values: list[Any] = []
         names, traces = [], []
-        for event in process.events:
-            traced = jax.make_jaxpr(partial(rate, event))([number] * len(process.species), number)
+
+        def keep(traced: ClosedJaxpr, owner: str) -> None:
             for value in traced.consts:
                 if places.setdefault(id(value), len(values)) == len(values):
                     values.append(value)
-                    names.append(labels.get(id(value), f"a value that event {event.name!r} uses"))
+                    names.append(labels.get(id(value), f"a value that {owner} uses"))
             traces.append(_Trace(traced, [places[id(value)] for value in traced.consts]))
+
+        for event in process.events:
+            traced = jax.make_jaxpr(partial(rate, event))([number] * len(process.species), number)
+            keep(traced, f"event {event.name!r}")
+        settings, layout = jax.tree.flatten(timed_interventions(process), is_leaf=callable)
+        traced = jax.make_jaxpr(lambda: [read_setting(setting, params) for setting in settings])()
+        keep(traced, "an intervention")
+        labelled = layout, tuple(x.name if isinstance(x, Named) else None for x in settings)
         events = tuple((event.name, tuple(event.change.items())) for event in process.events)
-        return cls(values, tuple(names), process.species, events, tuple(traces))
+        return cls(values, tuple(names), process.species, events, tuple(traces), labelled)
 
     def reads(self, event: int) -> list[int]:
         """The places in `values` of those that an event's rate reads."""
@@ -84,23 +95,23 @@ class TracedRates(eqx.Module):
         """One rate, fit to be differentiated where a population is 0."""
         return with_safe_powers(lambda: self.run(event, [*populations, t]))
 
-    def process(self, origin: ArrayLike = 0.0, *, is_safe: bool = False) -> Process:
-        """A process that needs no parameters, and whose t = 0 is these rates' `origin`.
-
-        With `is_safe` its rates are those of `rate`.
-        """
+    def process(self, *, is_safe: bool = False) -> Process:
+        """A process that needs no parameters. With `is_safe` its rates are those of `rate`."""
 
         def rate(event: int, x: Mapping[str, Array], _: Params, t: Array) -> Array:
             populations = [x[name] for name in self.species]
             if is_safe:
-                return self.rate(event, populations, t + origin)
-            return self.run(event, [*populations, t + origin])
+                return self.rate(event, populations, t)
+            return self.run(event, [*populations, t])
 
         events = [
             Event(name, dict(change), partial(rate, index))
             for index, (name, change) in enumerate(self.events)
         ]
-        return Process(self.species, events)
+        trace, (layout, names) = self._traces[-1], self._interventions
+        values = walk(trace.traced, [], as_traced, [self.values[i] for i in trace.places])
+        settings = [x if n is None else Named(n, x) for n, x in zip(names, values, strict=True)]
+        return Process(self.species, events, layout.unflatten(settings))
 
 
 def moving_places(tangents: TracedRates) -> tuple[int, ...]:

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxpop.numerics.streams import Streams
 from jaxpop.process.definition import Params, Process, event_rate
@@ -30,6 +30,8 @@ class Batch(eqx.Module):
         own: Parameters with a value for each path, on their first axis.
         start: The starting populations.
         streams: One random stream for each path.
+        begin: The time at which they start.
+        is_start: False if they go on from an earlier batch, and so have met any intervention at 0.
     """
 
     process: Process
@@ -37,6 +39,8 @@ class Batch(eqx.Module):
     own: dict[str, Any]
     start: Populations
     streams: Streams
+    begin: Float[ArrayLike, ""] = 0.0
+    is_start: Bool[ArrayLike, ""] = True
 
     @property
     def size(self) -> int:
@@ -82,7 +86,7 @@ class Method(eqx.Module):
         """
 
     def _doubt(self, process: Process, params: Params, start: np.ndarray, times: np.ndarray) -> str:
-        """A warning, or nothing, about a plain call whose first path has these values."""
+        """A warning, or nothing, about a plain call's first path. `times` begin with the start."""
         return ""
 
     def _padded(self, paths: int) -> int:

@@ -15,6 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike, Int
 
 from jaxpop.numerics.refusals import warn_of_derivative
+from jaxpop.process.agenda import Agenda
 from jaxpop.process.arguments import intervals, is_concrete
 from jaxpop.simulation.batch import Batch, on_cpu, sample_accounts
 from jaxpop.simulation.job import Job, Varying
@@ -94,13 +95,16 @@ def _sample(
     given = job.start | varying.start
     start = jnp.stack([jnp.full(size, given.get(name, 0), float) for name in job.process.species])
     # Traced arguments could not be refused, so their faults go in the status.
-    begins, ends = intervals(job.times)
-    has_times = jnp.all(begins <= ends) & (ends[-1] < jnp.inf)
+    begins, ends = intervals(job.times, job.start_time)
+    has_times = jnp.all(begins <= ends) & (ends[-1] - begins[0] < jnp.inf)
     has_start = (start >= 0) & (start < count_limit(start.dtype)) & (start == jnp.floor(start))
     is_usable = has_times & has_start.all(axis=0)
     streams = job.root.child(first + jnp.arange(size))
-    batch = Batch(job.process, job.params, varying.params, jnp.where(is_usable, start, 0), streams)
-    times = jnp.where(has_times, job.times, 0)
+    begin, times = (jnp.where(has_times, part, 0) for part in (begins[0], job.times))
+    start = jnp.where(is_usable, start, 0)
+    batch = Batch(job.process, job.params, varying.params, start, streams, begin)
+    if job.process.interventions:
+        is_usable &= batch.each(lambda params: Agenda.of(job.process, params).is_usable)
     order = batch, jnp.asarray(count), times, job.count_events
     records, status, *accounts = (
         job.method._sample(*order)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Int
 from jaxpop.numerics.fusion import apart
 from jaxpop.numerics.streams import to_uniform
 from jaxpop.simulation.batch import Batch, Lanes
-from jaxpop.simulation.walk import Changes, Flags, Move, State, Walk, Words, edges_above, fire
+from jaxpop.simulation.walk import Changes, Flags, Move, Walk, Words, edges_above, fire
 
 
 @dataclass(frozen=True)
@@ -23,9 +23,9 @@ class Direct:
 
     changes: Changes
 
-    def begin(self, batch: Batch, state: State) -> Walk:
-        """Paths at t = 0."""
-        return Walk.at_zero(batch, state, jnp.zeros(batch.size, int))
+    def resume(self, batch: Batch, walk: Walk, is_fresh: Flags | None = None) -> Walk:
+        """Ready the lanes whose state came from outside: by default all, before the first step."""
+        return walk._replace(memory=jnp.zeros(batch.size, int))
 
     def step(self, batch: Batch, walk: Walk, until: Lanes) -> Move:
         """Make the jumps that come by `until`."""
@@ -34,7 +34,7 @@ class Direct:
         state = fire(self.changes, walk.state, event)
         walk = walk._replace(state=state, streams=walk.streams.skip(event != 0), memory=jump)
         wait = lax.bitcast_convert_type(jump, until.dtype)
-        return Move(walk.after(wait), event, wait)
+        return Move(walk.after(wait).triggered(batch, event != 0), event, wait)
 
     def has_passed(self, walk: Walk, until: Lanes) -> Flags:
         """Whether the state is the one at `until`."""

@@ -123,7 +123,7 @@ def average(
         pooled(parts.slopes),
         pooled(parts.slope_variance) + with_variance * between(parts.slopes[:, 0]),
         jax.tree.map(pooled, parts.direct),
-        ledger.faults(parts.faults.any(axis=0), 0.0, job.times[-1]),
+        ledger.faults(parts.faults.any(axis=0), job.start_time, job.times[-1]),
     )
 
 

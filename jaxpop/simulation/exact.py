@@ -3,7 +3,8 @@
 A fixed number of lanes step together, each on its own path and at its own time. A lane that passes
 an output time idles until the round ends; it then records its state, and after its last record
 takes the next path that is waiting. So no path waits for a slower one. A path's n-th step always
-uses the same random numbers, whichever lane runs it and however long the rounds are.
+uses the same random numbers, whichever lane runs it and however long the rounds are. A lane waits
+in the same way for an intervention, and then starts afresh from its time, as a Markov process may.
 """
 
 from dataclasses import KW_ONLY, dataclass, replace
@@ -26,7 +27,7 @@ from jaxpop.simulation.exact_books import Keeper
 from jaxpop.simulation.ledger import Accounts, Ledger
 from jaxpop.simulation.status import MISSING, Status, count_faults
 from jaxpop.simulation.thinning import Thinning
-from jaxpop.simulation.walk import Changes, Walk
+from jaxpop.simulation.walk import Changes, Flags, Walk, where_lanes
 from jaxpop.support.errors import InputError
 
 Jumps = Direct | Thinning
@@ -71,7 +72,8 @@ class Gillespie(Method):
     ) -> tuple[Int[Array, "path time row"], Int[Array, " path"], Accounts]:
         """Record at the ends of the windows too, which does not change an exact path."""
         changes = row_changes(batch.process, count_events)
-        stops = jnp.append(times[-1] * jnp.arange(1, ledger.windows) / ledger.windows, times)
+        shares = jnp.arange(1, ledger.windows) / ledger.windows
+        stops = jnp.append(batch.begin + (times[-1] - batch.begin) * shares, times)
         order = jnp.argsort(stops, stable=True)
         records, status, keeper = self._walk(batch, count, stops[order], changes, ledger)
         ends, outputs = jnp.split(jnp.argsort(order), [ledger.windows - 1])
@@ -89,7 +91,7 @@ class Gillespie(Method):
         lanes = min(batch.size, _CPU_LANES) if on_cpu() else batch.size
         # Without x64 a stream has 2**32 positions.
         cap = jnp.minimum(jnp.asarray(self.max_events, float), 2.0 ** (8 * times.itemsize - 1))
-        start = jumps.begin(batch, starting_rows(batch, changes.shape[1]))
+        start = Walk.begin(batch, starting_rows(batch, changes.shape[1]))
         keeper = None if ledger is None else Keeper(ledger, changes, isinstance(jumps, Thinning))
         run = _Run(jumps, keeper, batch, start, count, times, cap)
         last = lax.while_loop(lambda pool: pool.live > 0, run.round, run.first_pool(lanes))
@@ -101,7 +103,7 @@ class _Crew(NamedTuple):
 
     path: Int[Array, " lane"]
     own: dict[str, Any]
-    streams: Streams  # as they were at t = 0
+    streams: Streams  # as they were at the start
     waiting: Any  # the first path that no lane has taken
 
 
@@ -128,6 +130,7 @@ class _Run:
     def first_pool(self, lanes: int) -> _Pool:
         path = jnp.arange(lanes, dtype=np.int32)
         walk, crew = self._take(path, np.int32(lanes))
+        walk = self.jumps.resume(self._lanes(walk, crew), walk)
         record = self._record(walk, walk.clock)
         return _Pool(
             walk,
@@ -143,22 +146,29 @@ class _Run:
 
     def round(self, pool: _Pool) -> _Pool:
         """Step, record the lanes that passed their output time, and replace finished paths."""
-        lanes = replace(
-            self.batch, own=pool.crew.own, start=pool.walk.state, streams=pool.crew.streams
-        )
+        lanes = self._lanes(pool.walk, pool.crew)
         is_live = pool.crew.path < self.count
         until = jnp.where(is_live, self.times.at[pool.output].get(**IN_BOUNDS), -jnp.inf)
+        if pool.walk.due is not None:
+            until = jnp.minimum(until, pool.walk.due)
         # A lone lane is usually one of a caller's vmap, where rounds of unequal length are costly.
         length = _USUAL_ROUND if lanes.size == 1 else pool.round_length
         walk = lax.fori_loop(0, length, lambda _, walk: self._step(lanes, walk, until), pool.walk)
 
         verdict = apart(lambda: jnp.where(is_live, self._verdict(walk, pool.crew, until), 0))
         has_passed, outputs = verdict == _PASSED, len(self.times)
+        stopped = has_passed.sum(dtype=np.int32)
+        if walk.due is not None:
+            is_due = has_passed & (walk.due <= until)
+            has_passed &= ~is_due
+            walk = lax.cond(
+                is_due.any(), lambda: self._intervene(lanes, walk, is_due), lambda: walk
+            )
         place = jnp.where(has_passed, pool.crew.path * outputs + pool.output, len(pool.records))
         records = pool.records.at[place].set(self._record(walk, until).T, mode="drop")
         output = jnp.where(verdict > 0, outputs, pool.output + has_passed)
         # With m steps between records, rounds of √(2 m cost) balance idling against recording.
-        between = pool.round_length * pool.live / (has_passed.sum(dtype=np.int32) + 0.5)
+        between = pool.round_length * pool.live / (stopped + 0.5)
         length = jnp.clip(jnp.sqrt(2 * _COST_OF_RECORDING * between), 1, _LONGEST_ROUND)
 
         state = walk, pool.crew, output, pool.live, pool.status
@@ -166,6 +176,15 @@ class _Run:
             output.max() == outputs, self._refill, lambda *state: state[:-1], *state, verdict
         )
         return _Pool(walk, crew, output, live, length.astype(np.int32), records, status)
+
+    def _lanes(self, walk: Walk, crew: _Crew) -> Batch:
+        return replace(self.batch, own=crew.own, start=walk.state, streams=crew.streams)
+
+    def _intervene(self, lanes: Batch, before: Walk, is_due: Flags) -> Walk:
+        walk = self.jumps.resume(lanes, before.intervened(lanes, is_due), is_due)
+        if self.keeper is None:
+            return walk
+        return walk._replace(books=self.keeper.post_intervention(before, walk, is_due))
 
     def _step(self, lanes: Batch, walk: Walk, until: Array) -> Walk:
         move = self.jumps.step(lanes, walk, until)
@@ -188,6 +207,7 @@ class _Run:
             (Status.BAD_RATE, jnp.isnan(walk.clock)),
             (Status.STEP_TOO_LONG, self.jumps.was_outrun(walk)),
             *count_faults(walk.state),
+            (Status.BAD_INPUT, walk.held is not None and jnp.isnan(walk.state).any(axis=0)),
             (Status.TOO_MANY_EVENTS, walk.streams.skipped_since(crew.streams) > self.cap),
         ):
             verdict = jnp.where(is_so, np.int32(status), verdict)
@@ -204,7 +224,9 @@ class _Run:
         else:
             queue = crew.waiting + jnp.cumsum(is_free, dtype=np.int32)
             fresh, crew = self._take(jnp.where(is_free, queue - 1, crew.path), queue[-1])
-            walk = jax.tree.map(lambda new, old: jnp.where(is_free, new, old), fresh, walk)
+            fresh = where_lanes(is_free, fresh, walk._replace(memory=None))
+            walk = fresh._replace(memory=walk.memory)
+            walk = self.jumps.resume(self._lanes(walk, crew), walk, is_free)
         live = jnp.sum(crew.path < self.count, dtype=np.int32)
         return walk, crew, jnp.where(is_free, 0, output), live, status
 

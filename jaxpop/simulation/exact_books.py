@@ -16,8 +16,9 @@ from jaxtyping import Array, Float, Int
 from jaxpop.numerics.fusion import apart
 from jaxpop.numerics.streams import Streams, partner, to_uniform
 from jaxpop.simulation.batch import Lanes
+from jaxpop.simulation.intervening import entries
 from jaxpop.simulation.ledger import Accounts, Ledger, relative_slope
-from jaxpop.simulation.walk import Changes, Flags, Move, Walk
+from jaxpop.simulation.walk import Changes, Flags, Move, Walk, where_lanes
 
 Slopes = dict[int, Array]  # by the place of each moving value
 
@@ -71,10 +72,20 @@ class Keeper:
 
     def rows(self, walk: Walk, until: Lanes) -> list[Float[Array, "_ lane"]]:
         """The sums up to `until`, to be recorded below the state."""
-        books = walk.books
-        if not self.is_thinned:
-            books = self._added(walk, jnp.zeros(len(until), int), walk.time_to(until), [])
-        return [part.reshape(-1, len(until)) for part in jax.tree.leaves(books[1:])]
+        sums = jax.tree.leaves(self._up_to(walk, until)[1:])
+        return [part.reshape(-1, len(until)) for part in sums]
+
+    def post_intervention(self, before: Walk, after: Walk, is_due: Flags) -> Books:
+        """The books once the lanes that were due have had their intervention."""
+        score, drift, slopes = entries(self.ledger, before.state, after.state, before.row, is_due)
+
+        def by_place(slopes: Float[Array, "parameter lane"]) -> Slopes:
+            parts = self.ledger.split(slopes.T)
+            return {place: jnp.moveaxis(part, 0, -1) for place, part in parts.items()}
+
+        gains = by_place(score), list(drift), [by_place(row) for row in slopes]
+        sums = jax.tree.map(jnp.add, self._up_to(before, before.due)[1:], gains)
+        return where_lanes(is_due, Books(jnp.zeros_like(before.clock), *sums), before.books)
 
     def close(
         self, start: Float[Array, "row path"], records: Float[Array, "path window column"]
@@ -89,6 +100,11 @@ class Keeper:
         return Accounts(
             score[:, -1], jnp.diff(noise, axis=1, prepend=0), -jnp.diff(slopes, axis=1, prepend=0)
         )
+
+    def _up_to(self, walk: Walk, until: Lanes) -> Books:
+        if self.is_thinned:
+            return walk.books
+        return self._added(walk, jnp.zeros(len(until), int), walk.time_to(until), [])
 
     def _added(self, walk: Walk, fired: Array, exposure: Lanes, reads: list[Lanes]) -> Books:
         populations = list(walk.state[: len(self.ledger.rates.species)])
@@ -124,6 +140,6 @@ class Keeper:
         return score, drift, drift_slopes
 
     def _rate(self, event: int, populations: list[Array], t: Array) -> tuple[Array, Slopes]:
-        rates, t = self.ledger.rates, t + self.ledger.origin
+        rates = self.ledger.rates
         read = {place: v for place, v in self.ledger.point.items() if place in rates.reads(event)}
         return jax.value_and_grad(lambda read: rates.moved(read).rate(event, populations, t))(read)

@@ -17,12 +17,13 @@ from jaxpop.numerics.refusals import (
     is_concrete,
     refuse_derivative,
 )
+from jaxpop.process.agenda import refuse_triggers
 from jaxpop.process.definition import Params, Process, held_counts
 from jaxpop.process.tracing import TracedRates, moving_places
 from jaxpop.simulation.batch import Method
 from jaxpop.simulation.estimator import Plan, Statistic, average
 from jaxpop.simulation.exact import Gillespie
-from jaxpop.simulation.job import Job, first_path, prepare, require_mesh, whole_number
+from jaxpop.simulation.job import Job, method_doubt, prepare, require_mesh, whole_number
 from jaxpop.simulation.ledger import NO_SECOND_DERIVATIVE, Faults, Ledger
 from jaxpop.simulation.status import describe_failures
 from jaxpop.support.errors import InputError, JaxpopWarning
@@ -55,6 +56,7 @@ def expectation(
     *,
     key: PRNGKeyArray,
     params: Params | None = None,
+    start_time: ArrayLike = 0.0,
     replicates: int = 1000,
     method: Method | None = None,
     count_events: bool = False,
@@ -65,8 +67,8 @@ def expectation(
     """The mean of a function of a path, under `jit`, `vmap`, `grad` and `jvp`.
 
     The paths are those of `simulate` with the same key. The derivative is unbiased, in `params`
-    and in anything else that the rates or the function read. One in the start or the times, a
-    second derivative, and one that the paths cannot show are refused by name.
+    and in anything else that the rates, a cull or the function read. One in the start, a release or
+    a time, a second derivative, and one that the paths cannot show are refused by name.
 
     Args:
         function: A JAX function of one path, [time, species], giving a number or an array. It need
@@ -76,6 +78,7 @@ def expectation(
         times: When the path is recorded, in rising order.
         key: A JAX random key.
         params: Passed to the rates. A value may be any pytree, such as an Equinox network.
+        start_time: The t of the start.
         replicates: Number of paths.
         method: As in `simulate`. `Gillespie`, `PoissonLeap` and `MultinomialLeap` have derivatives.
         count_events: Follow the species in each row of a path by the count of each event so far.
@@ -86,7 +89,10 @@ def expectation(
     if not callable(function):
         raise InputError("Give first a function of a path, such as lambda path: path[-1, 0].")
     method = Gillespie() if method is None else method
-    job, varying = prepare(process, start, times, params, None, key, method, count_events)
+    job, varying = prepare(
+        process, start, times, params, None, key, method, count_events, start_time
+    )
+    refuse_triggers(process, "expectation")
     if varying.start:
         raise InputError("Give the start one number for each species. Use jax.vmap for many.")
     require_mesh(mesh)
@@ -96,17 +102,19 @@ def expectation(
         mesh,
     )
     if is_concrete(job):
-        if doubt := method._doubt(job.process, *first_path(job, varying), np.asarray(job.times)):
+        if doubt := method_doubt(job, varying):
             warnings.warn(doubt, JaxpopWarning, stacklevel=2)
         if mesh is not None:
             # Arrays on one device cannot enter a computation on others.
             job = jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) else x, job)
-    schedule, method = refuse_derivative(
-        (job.times, job.method),
+    begin, schedule, method = refuse_derivative(
+        (job.start_time, job.times, job.method),
         "expectation has no derivative in the times or in the method's step. To stretch time, "
         "multiply every rate by a parameter.",
     )
-    job = replace(job, start=held_counts(job.start), times=schedule, method=method)
+    job = replace(
+        job, start=held_counts(job.start), start_time=begin, times=schedule, method=method
+    )
     mean, tally, faults = _estimate(function, job, plan, bool(gradient))
 
     if is_concrete(mean.ok) and not mean.ok:

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -14,7 +14,9 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxpop.numerics.fusion import IN_BOUNDS, apart, fold, nonzero_slots
 from jaxpop.numerics.streams import Streams
+from jaxpop.process.agenda import refuse_triggers
 from jaxpop.process.arguments import intervals, is_concrete
+from jaxpop.process.definition import Params, Process
 from jaxpop.simulation.batch import (
     Batch,
     Lanes,
@@ -24,8 +26,11 @@ from jaxpop.simulation.batch import (
     on_cpu,
     starting_rows,
 )
+from jaxpop.simulation.intervening import entries, intervene
 from jaxpop.simulation.ledger import Accounts, Ledger
+from jaxpop.simulation.pacing import Cursor, Gap, Leap, Pace
 from jaxpop.simulation.status import MISSING, Status, count_faults
+from jaxpop.simulation.walk import where_lanes
 from jaxpop.support.errors import InputError
 
 Counts = Float[Array, "event lane"]
@@ -60,7 +65,8 @@ class FixedStep(Method):
     """A method that moves all paths together, by steps no longer than `step`.
 
     A subclass supplies `_event_counts`, and may refuse a process or a step in `_check`. Each gap
-    between output times is cut into equal steps, so the outputs are met exactly.
+    between output times is cut into equal steps, so the outputs are met exactly; `Pace` cuts those
+    again at interventions and pulses.
     """
 
     step: Float[ArrayLike, ""]
@@ -74,14 +80,18 @@ class FixedStep(Method):
         ):
             raise InputError(f"step must be one positive number, not {self.step!r}.")
 
+    def _check(self, process: Process, params: Params, own: Params) -> None:
+        refuse_triggers(process, type(self).__name__)
+
     @abstractmethod
     def _event_counts(
         self, batch: Batch, populations: Populations, t: Array, step: Array, streams: Streams
     ) -> Counts:
         """How often each event happens in (t, t + step] on each lane.
 
-        `streams` has one stream for each lane, new at every step. NaN marks a bad rate and
-        infinity a step too long for the rates; the path then stops with that status.
+        `t` and `step` are one number or one for each lane. `streams` has one stream for each lane,
+        new at every step. NaN marks a bad rate, infinity a step too long for the rates, and minus
+        infinity an event that overdraws; the path then stops with that status.
         """
 
     def _scored_counts(
@@ -138,44 +148,64 @@ class FixedStep(Method):
     def _run(
         self, ledger: Ledger | None, batch: Batch, times: Float[Array, " time"], rows: int
     ) -> tuple[Int[Array, "time row lane"], Int[Array, " lane"], Accounts | None]:
-        begins, ends = intervals(times)
+        begins, ends = intervals(times, batch.begin)
         # A gap that is a whole number of steps but for rounding takes that number.
-        slack = jnp.minimum(4 * jnp.finfo(ends.dtype).eps * ends / self.step + 1e-6, 0.5)
+        rounding = 4 * jnp.finfo(ends.dtype).eps * jnp.maximum(jnp.abs(begins), jnp.abs(ends))
+        slack = jnp.minimum(rounding / self.step + 1e-6, 0.5)
         needed = jnp.maximum(jnp.ceil((ends - begins) / self.step - slack), ends > begins)
         is_usable = jnp.greater(self.step, 0) & (needed.sum() < _MOST_STEPS)
         steps = jnp.where(is_usable, needed, 0).astype(np.int32)
 
-        total = steps.sum()
+        pace = Pace.plan(batch)
 
-        def cross(carry: tuple, gap: tuple) -> tuple[tuple, Array]:
-            (progress, taken), (begin, end, steps) = carry, gap
-            length = (end - begin) / steps
+        def advance(gap: Gap, carry: tuple[_Progress, Cursor]) -> tuple[_Progress, Cursor]:
+            progress, cursor = carry
+            moved, leap = pace.advance(cursor, gap)
+            window = None
+            if ledger is not None:
+                share = (leap.t + leap.length / 2 - begins[0]) / (ends[-1] - begins[0])
+                window = (jnp.nan_to_num(share) * ledger.windows).astype(int)
+            progress = self._leap(ledger, batch, progress, leap, cursor.taken, window)
+            if batch.process.interventions:
+                stop = ledger, batch, progress, cursor.row, leap.is_due, window
+                progress = lax.cond(leap.is_due.any(), lambda: _intervened(*stop), lambda: stop[2])
+            return progress, moved
 
-            def leap(index: Array, progress: _Progress) -> _Progress:
-                populations = progress.state[: len(batch.process.species)]
-                step = populations, begin + index * length, length
-                streams = batch.streams.child(taken + index)
-                if ledger is None:
-                    return self._apply(batch, progress, self._event_counts(batch, *step, streams))
-                counts, entries = self._differentiate(ledger, batch, *step, streams)
-                window = ((taken + index + 0.5) / total * ledger.windows).astype(int)
-                accounts = Accounts(
-                    progress.accounts.score + entries.score,
-                    progress.accounts.noise.at[window].add(entries.noise, mode="clip"),
-                    progress.accounts.noise_slope.at[window].add(entries.noise_slope, mode="clip"),
-                )
-                return self._apply(batch, progress._replace(accounts=accounts), counts)
-
-            progress = lax.fori_loop(0, steps, leap, progress)
+        def cross(carry: tuple[_Progress, Cursor], gap: Gap) -> tuple[tuple, Array]:
+            progress, cursor = lax.while_loop(
+                lambda carry: pace.is_unfinished(carry[1], gap), partial(advance, gap), carry
+            )
             record = jnp.where(progress.status == Status.OK, jnp.round(progress.state), MISSING)
-            return (progress, taken + steps), record.astype(int)
+            return (progress, cursor._replace(step=0 * cursor.step)), record.astype(int)
 
         state = starting_rows(batch, rows)
         status = jnp.full(batch.size, jnp.where(is_usable, Status.OK, Status.BAD_INPUT), np.int32)
         remainder = None if self._is_whole else jnp.zeros_like(state)
         first = _Progress(state, status, remainder, _no_accounts(ledger, batch.size))
-        (last, _), records = lax.scan(cross, (first, np.int32(0)), (begins, ends, steps))
+        (last, _), records = lax.scan(cross, (first, pace.start()), Gap(begins, ends, steps))
         return records, last.status, last.accounts
+
+    def _leap(
+        self,
+        ledger: Ledger | None,
+        batch: Batch,
+        progress: _Progress,
+        leap: Leap,
+        index: Array,
+        window: Any,
+    ) -> _Progress:
+        populations = progress.state[: len(batch.process.species)]
+        step = populations, leap.t, leap.length, batch.streams.child(index)
+        if ledger is None:
+            counts = self._event_counts(batch, *step)
+        else:
+            counts, gains = self._differentiate(ledger, batch, *step)
+            progress = progress._replace(accounts=_posted(progress.accounts, gains, window))
+        if leap.is_lost is False:
+            return self._apply(batch, progress, counts)
+        moved = self._apply(batch, progress, jnp.where(leap.is_lost, jnp.inf, counts))
+        # A lane that waits for the others must stay as it would be alone.
+        return where_lanes(leap.length > 0, moved, progress)
 
     def _differentiate(self, ledger: Ledger, batch: Batch, *step: Any) -> tuple[Counts, Accounts]:
         """One step's counts, and what it adds to the accounts."""
@@ -183,7 +213,7 @@ class FixedStep(Method):
         changes = batch.process.incidence[:, list(ledger.controlled)]
 
         def terms(point: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-            process = ledger.rates.moved(unravel(point)).process(ledger.origin, is_safe=True)
+            process = ledger.rates.moved(unravel(point)).process(is_safe=True)
             draw = self._scored_counts(replace(batch, process=process), *step)
             noise = net_changes(changes, draw.noise) if changes.size else draw.noise[:0]
             return (draw.log_probability, noise), (draw.counts, noise)
@@ -213,12 +243,44 @@ class FixedStep(Method):
         if remainder is not None:
             # Kahan's sum: in float32 a population of 1e7 cannot take in a change below a half.
             remainder = change() - ((state + change()) - state)
-        total, was_ok = fold(jnp.add, counts), status == Status.OK
+        total = fold(jnp.add, counts)
+        faults += [(Status.NEGATIVE_POPULATION, total == -jnp.inf)]
         faults += [(Status.STEP_TOO_LONG, total == jnp.inf), (Status.BAD_RATE, jnp.isnan(total))]
-        for fault, is_so in faults:
-            status = jnp.where(was_ok & is_so, np.int32(fault), status)
+        status = _with_faults(status, faults)
         # A failed lane keeps its last sound state, which cannot hold up the loops of the others.
         return _Progress(jnp.where(status == Status.OK, moved, state), status, remainder, accounts)
+
+
+def _with_faults(status: Int[Array, " lane"], faults: list[tuple[Status, Any]]) -> Array:
+    """Give the lanes that were sound the last of these faults that they have."""
+    was_ok = status == Status.OK
+    for fault, is_so in faults:
+        status = jnp.where(was_ok & is_so, np.int32(fault), status)
+    return status
+
+
+def _posted(accounts: Accounts, gains: Accounts, window: Array) -> Accounts:
+    return Accounts(
+        accounts.score + gains.score,
+        accounts.noise.at[window].add(gains.noise, mode="clip"),
+        accounts.noise_slope.at[window].add(gains.noise_slope, mode="clip"),
+    )
+
+
+def _intervened(
+    ledger: Ledger | None, batch: Batch, progress: _Progress, row: Array, is_due: Array, window: Any
+) -> _Progress:
+    before, status, remainder, accounts = progress
+    rows, is_due = jnp.broadcast_to(row, status.shape), is_due & (status == Status.OK)
+    after = intervene(batch, before, rows, is_due)
+    if ledger is not None:
+        score, drift, slope = entries(ledger, before, after, rows, is_due)
+        noise = (after - before)[np.array(ledger.controlled, int)] - drift
+        accounts = _posted(accounts, Accounts(score, noise, -slope), window)
+    if remainder is not None:
+        remainder = jnp.where(after == before, remainder, 0)
+    status = _with_faults(status, count_faults(after[: len(batch.process.species)]))
+    return _Progress(jnp.where(status == Status.OK, after, before), status, remainder, accounts)
 
 
 def _no_accounts(ledger: Ledger | None, lanes: int) -> Accounts | None:

@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxpop.numerics.streams import Streams
-from jaxpop.process.arguments import is_concrete, output_times
+from jaxpop.process.agenda import check_interventions
+from jaxpop.process.arguments import is_concrete, output_times, starting_time
 from jaxpop.process.definition import Params, Process, require_process, require_species
 from jaxpop.simulation.batch import Method
 from jaxpop.simulation.status import count_limit
@@ -28,6 +29,7 @@ class Job(eqx.Module):
         method: The sampler.
         params: Parameters with one value for all paths.
         start: Starting populations with one value for all paths.
+        start_time: When they start.
         times: The output times.
         root: The stream whose n-th child is the n-th path's.
         count_events: Whether records hold event counts too.
@@ -37,6 +39,7 @@ class Job(eqx.Module):
     method: Method
     params: dict[str, Any]
     start: dict[str, Any]
+    start_time: Float[ArrayLike, ""]
     times: Float[Array, " time"]
     root: Streams
     count_events: bool = eqx.field(static=True)
@@ -68,6 +71,7 @@ def prepare(
     key: PRNGKeyArray,
     method: Method,
     count_events: bool,
+    start_time: ArrayLike,
 ) -> tuple[Job, Varying]:
     """Check the arguments of `simulate`, and part what is shared from what varies."""
     require_process(process)
@@ -79,24 +83,29 @@ def prepare(
     counts = {name: starting_count(name, value) for name, value in start.items()}
     own = {name: _per_replicate(name, values) for name, values in (per_replicate or {}).items()}
     shared = _with_arrays({k: v for k, v in (params or {}).items() if k not in own})
+    begin = starting_time(start_time)
+    check_interventions(process, shared, start_time=begin, per_replicate=own)
     method._check(process, shared, own)
     job = Job(
         _with_arrays(process),
         _with_arrays(method),
         shared,
         {name: count for name, count in counts.items() if count.ndim == 0},
-        output_times(times),
+        begin,
+        output_times(times, begin),
         _stream_of(one_key(key)),
         bool(count_events),
     )
     return job, Varying(own, {name: count for name, count in counts.items() if count.ndim == 1})
 
 
-def first_path(job: Job, varying: Varying) -> tuple[Params, Float[np.ndarray, " species"]]:
-    """The parameters and starting populations of the first path."""
+def method_doubt(job: Job, varying: Varying) -> str:
+    """The method's warning about the first path, if it has one. Nothing may be traced."""
     own = jax.tree.map(lambda values: values[0], varying)
     start = job.start | own.start
-    return job.params | own.params, np.array([start.get(s, 0) for s in job.process.species], float)
+    counts = np.array([start.get(name, 0) for name in job.process.species], float)
+    times = np.append(job.start_time, job.times)
+    return job.method._doubt(job.process, job.params | own.params, counts, times)
 
 
 def count_replicates(replicates: int | None, varying: Varying, first: ArrayLike) -> int:

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxpop.numerics.fusion import any_of, apart, fold, nonzero_slots, stack
 from jaxpop.numerics.quantiles import Reals, normal_quantile, poisson_quantile
@@ -33,8 +33,8 @@ class _MeanLeap(FixedStep):
 
     def _doubt(self, process: Process, params: Params, start: np.ndarray, times: np.ndarray) -> str:
         """Say if one step outlasts an individual; truncation would then hide the error."""
-        step = min(float(np.asarray(self.step)), np.diff(times, prepend=0).max())
-        rates = _rates_at(process, start, params)
+        step = min(float(np.asarray(self.step)), np.diff(times).max())
+        rates = _rates_at(process, start, params, np.asarray(times[0]))
         if not is_concrete(rates) or not np.isfinite(rates).all():
             return ""
         pace = turnover(process, start[None], np.asarray(rates)[None])
@@ -59,7 +59,7 @@ class _CountLeap(_MeanLeap):
     ) -> Counts:
         """Draw, then truncate."""
         drawn = self._draw_all(self_consistent_means(batch, populations, t, step), streams)
-        return truncate(batch.process.incidence, populations, drawn, streams)
+        return _afforded(batch, populations, drawn, t + step / 2, streams)
 
     def _draw_all(self, means: Counts, streams: Streams) -> Counts:
         events = jnp.arange(len(means))
@@ -92,7 +92,7 @@ class PoissonLeap(_CountLeap):
         """Truncation reads no parameter, so the counts before it carry the whole score."""
         means = self_consistent_means(batch, populations, t, step)
         drawn = self._draw_all(lax.stop_gradient(means), streams)
-        counts = truncate(batch.process.incidence, populations, drawn, streams)
+        counts = _afforded(batch, populations, drawn, t + step / 2, streams)
         return Draw(counts, fold(jnp.add, poisson_terms(drawn, means)), drawn - means)
 
 
@@ -148,8 +148,17 @@ class Langevin(_MeanLeap):
     ) -> Counts:
         """Real increments with the mean and variance of the Poisson leap's counts."""
         means = self_consistent_means(batch, populations, t, step, is_whole=False)
-        noise = jnp.sqrt(means) * normal_quantile(streams.uniform(jnp.arange(len(means))[:, None]))
-        return jnp.where(means < jnp.inf, means + noise, means)
+        events = jnp.arange(len(means))[:, None]
+        noise = jnp.sqrt(means) * normal_quantile(streams.uniform(events))
+        counts = jnp.where(means < jnp.inf, means + noise, means)
+
+        def judge() -> Counts:
+            # The diffusion has no single events, so one is drawn, at the nearest whole state.
+            happens = streams.uniform(len(means) + events) < means
+            return _unless_overdrawing(batch, jnp.round(populations), t + step / 2, counts, happens)
+
+        most_taken = np.maximum(-batch.process.incidence, 0).max(axis=0)
+        return lax.cond(any_of(populations < most_taken[:, None] - 0.5), judge, lambda: counts)
 
     def _settle(self, populations: Populations) -> Populations:
         """No population stays below 0."""
@@ -230,13 +239,41 @@ def self_consistent_means(
     return lax.cond(any_of(verdict != 1), subdivide, lambda: means)
 
 
+def _afforded(
+    batch: Batch, populations: Populations, drawn: Counts, t: Array, streams: Streams
+) -> Counts:
+    """The counts cut back to what the populations allow."""
+    incidence = batch.process.incidence
+    counts, was_cut = truncate(incidence, populations, drawn, streams)
+
+    def judge() -> Counts:
+        after = apply_events(incidence, populations, counts)
+        return _unless_overdrawing(batch, after, t, counts, counts < drawn)
+
+    return lax.cond(was_cut, judge, lambda: counts)
+
+
+def _unless_overdrawing(
+    batch: Batch, state: Populations, t: Array, counts: Counts, is_next: Bool[Array, "event lane"]
+) -> Counts:
+    """The counts, with minus infinity for a next event that has a rate where it cannot happen.
+
+    An exact path would have gone negative there. Without such a rate, running short is only the
+    leap's own error.
+    """
+    species, amounts = nonzero_slots(np.maximum(-batch.process.incidence, 0).T)
+    cannot = (state[species] < amounts[..., None]).any(axis=0)
+    has_rate = lax.stop_gradient(stack(batch.rates(state, t))) > 0
+    return jnp.where(is_next & cannot & has_rate, -jnp.inf, counts)
+
+
 def truncate(
     incidence: Int[np.ndarray, "event species"],
     populations: Populations,
     counts: Counts,
     streams: Streams,
-) -> Counts:
-    """Cancel events until no population is negative; whole events go, so totals are kept.
+) -> tuple[Counts, Bool[Array, ""]]:
+    """Cancel events until no population is negative, and say if any were; totals are kept.
 
     The events that draw on an overdrawn species lose in proportion to their counts, with the
     fractions settled by systematic sampling, so that their order favours none.
@@ -270,4 +307,5 @@ def truncate(
         return position + 1, counts, *audit(counts)
 
     start = (jnp.array(len(counts)), counts, *audit(counts))
-    return lax.while_loop(lambda carry: any_of(carry[3] < len(species)), cancel, start)[1]
+    last = lax.while_loop(lambda carry: any_of(carry[3] < len(species)), cancel, start)
+    return last[1], last[0] > len(counts)

@@ -33,14 +33,12 @@ class Ledger(eqx.Module):
         moving: The places, among `rates.values`, of those to differentiate in.
         controlled: The species whose noise is wanted.
         windows: The number of equal spans of time in which it is summed.
-        origin: The time at which the paths start.
     """
 
     rates: TracedRates
     moving: tuple[int, ...] = eqx.field(static=True, default=())
     controlled: tuple[int, ...] = eqx.field(static=True, default=())
     windows: int = eqx.field(static=True, default=1)
-    origin: Float[ArrayLike, ""] = 0.0
 
     @property
     def point(self) -> dict[int, Array]:
@@ -131,6 +129,7 @@ def poisson_terms(counts: Array, means: Array) -> Array:
 def _unserved_message(name: str) -> str:
     return (
         f"The gradient in {name} cannot be estimated from paths: it moves a rate that is exactly "
-        "0, whose event is then never seen, or gives a rate a slope that is not finite. Move it "
-        "off that value, hold it fixed, or use master_equation."
+        "0, or a cull's chance that is 0 or 1, whose other outcome is then never seen; or it gives "
+        "a rate a slope that is not finite. Move it off that value, hold it fixed, or use "
+        "master_equation."
     )

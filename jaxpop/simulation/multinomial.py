@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxpop.numerics.streams import Streams
 from jaxpop.numerics.variates import multinomial, poisson
-from jaxpop.process.arguments import is_concrete
+from jaxpop.process.arguments import is_concrete, uses_time
 from jaxpop.process.branching import (
     Branching,
     crowding,
@@ -48,10 +48,12 @@ class MultinomialLeap(FixedStep):
 
     def _check(self, process: Process, params: Params, own: Params) -> None:
         """Refuse a process that is not linear, and a step that is too long for its rates."""
+        super()._check(process, params, own)
         longest, fault = _survey(process, params, own, self.order)
         if not is_concrete((longest, self.step)):
             return
-        if fault > 0 and not own:  # one bad replicate of many shows in its status instead
+        # One bad replicate of many shows in its status instead, as does a rate that uses t.
+        if fault > 0 and not own and not uses_time(process, params):
             require_sound_rates(process, params, np.zeros(1))
         if self.step > longest * (1 + 1e-6):
             raise step_too_long(float(np.asarray(self.step)), float(longest), self.order)
@@ -67,14 +69,17 @@ class MultinomialLeap(FixedStep):
         """Draw each individual's first event, then any second one."""
         branching = Branching.of(batch.process, batch.first_params())
 
-        def chances(params: Params) -> tuple[Array, Array, Array]:
+        def chances(params: Params, t: Array, step: Array) -> tuple[Array, Array, Array]:
             rates, fault = branching.rates(params, t + step / 2)
             fits = step * crowding(branching, rates, self.order).max() <= _SLACK
             flaw = jnp.where(fault > 0, jnp.nan, jnp.where(fits, 0, jnp.inf))
             rates = jnp.where(fits, rates, 0)
             return first_events(rates, step, self.order), _second(branching, rates, step), flaw
 
-        first, second, flaw = batch.each(chances)
+        if jnp.ndim(step):
+            first, second, flaw = batch.each(chances, t, step)
+        else:
+            first, second, flaw = batch.each(lambda params: chances(params, t, step))
         happened, log_probability = _share(streams.child(0), populations, first[:-1])
         arrivals = jnp.zeros_like(first[-1:])
         if branching.filled[-1].any():

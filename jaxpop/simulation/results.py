@@ -25,7 +25,7 @@ class Paths(eqx.Module):
         events: Names along the event axis.
         times: The output times.
         populations: Whole numbers, [replicate, time, species].
-        event_counts: Events since t = 0, [replicate, time, event]; None unless asked for.
+        event_counts: Events since the start, [replicate, time, event]; None unless asked for.
         status: A `Status` code for each replicate.
         first_replicate: The index of the first path.
     """

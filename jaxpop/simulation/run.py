@@ -29,7 +29,7 @@ from jaxpop.simulation.job import (
     Job,
     Varying,
     count_replicates,
-    first_path,
+    method_doubt,
     prepare,
     require_mesh,
     whole_number,
@@ -57,6 +57,7 @@ def simulate(  # type: ignore[misc]
     *,
     key: PRNGKeyArray,
     params: Params | None = None,
+    start_time: ArrayLike = 0.0,
     replicates: int | None = None,
     method: Method | None = None,
     count_events: bool = False,
@@ -67,7 +68,7 @@ def simulate(  # type: ignore[misc]
     mesh: Mesh | None = None,
     show_progress: bool = True,
 ) -> Paths | PathSummary:
-    """Draw paths of a process from t = 0. Works under `jit` and `vmap`.
+    """Draw paths of a process. Works under `jit` and `vmap`.
 
     A path depends on the key and its index, not on the chunks, cores or devices that run it. A
     plain call uses every core, and warns if any path fails; under `jit` look at `ok`.
@@ -79,6 +80,7 @@ def simulate(  # type: ignore[misc]
         times: When to record the populations, in rising order.
         key: A JAX random key.
         params: Passed to the rates.
+        start_time: The t of the start. To go on from a record, give its time and a new key.
         replicates: Number of paths; by default 1, or as many as have values of their own.
         method: `Gillespie()`, the default, or a fixed-step method such as `PoissonLeap(step)`.
         count_events: Also record how often each event has happened.
@@ -95,7 +97,9 @@ def simulate(  # type: ignore[misc]
         or with `summary` a `PathSummary`.
     """
     method = Gillespie() if method is None else method
-    job, varying = prepare(process, start, times, params, per_replicate, key, method, count_events)
+    job, varying = prepare(
+        process, start, times, params, per_replicate, key, method, count_events, start_time
+    )
     job, varying = warn_of_derivative((job, varying), NO_GRADIENT)
     if summary and count_events:
         raise InputError("A summary holds no event counts; add a species that the event raises.")
@@ -109,7 +113,7 @@ def simulate(  # type: ignore[misc]
         mesh,
     )
     if is_concrete((job, varying, first_replicate)):
-        if doubt := method._doubt(job.process, *first_path(job, varying), np.asarray(job.times)):
+        if doubt := method_doubt(job, varying):
             warnings.warn(doubt, JaxpopWarning, stacklevel=2)
         with suppress(CallerIsTracing):
             result, tally = run.summarise(show_progress) if summary else run.keep(show_progress)

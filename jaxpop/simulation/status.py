@@ -37,7 +37,7 @@ _ADVICE = {
         "reached the cap on events; raise Gillespie(max_events=...) or use PoissonLeap"
     ),
     Status.STEP_TOO_LONG: "had rates that change too fast for the method's step; shorten it",
-    Status.BAD_INPUT: "had a start, times or a step that cannot be used",
+    Status.BAD_INPUT: "had a start, times, a step or an intervention that cannot be used",
 }
 
 

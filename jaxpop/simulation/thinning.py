@@ -16,7 +16,7 @@ from jaxpop.numerics.fusion import apart
 from jaxpop.numerics.streams import to_uniform
 from jaxpop.process.definition import Params
 from jaxpop.simulation.batch import Batch, Lanes
-from jaxpop.simulation.walk import Changes, Flags, Move, State, Walk, Words, edges_above, fire
+from jaxpop.simulation.walk import Changes, Flags, Move, Walk, Words, edges_above, fire, where_lanes
 from jaxpop.support.errors import JaxpopWarning
 
 _LOOKS = 1000  # at a rate over the whole run, where bounds do not vouch for it
@@ -54,7 +54,7 @@ class Thinning:
     @classmethod
     def plan(cls, batch: Batch, changes: Changes, end: Array, max_step: float | None) -> "Thinning":
         """Bound the rates by interval arithmetic if their code allows, or else by looking."""
-        span = jnp.where(end > 0, end, 1)
+        span = jnp.where(end > batch.begin, end - batch.begin, 1)
 
         def enclosed(params: Params, x: list[Array], begin: Array, end: Array) -> Array:
             lows, highs = enclose(lambda t: batch.path_rates(params, x, t), begin, end)
@@ -80,10 +80,13 @@ class Thinning:
             return cls(changes, sampled, look, look)
         return cls(changes, enclosed, span / _LOOKS, span)
 
-    def begin(self, batch: Batch, state: State) -> Walk:
-        """The first step only looks at the rates, at t = 0."""
+    def resume(self, batch: Batch, walk: Walk, is_fresh: Flags | None = None) -> Walk:
+        """As `Direct.resume`. The next step of those lanes only looks at the rates."""
         zeros = jnp.zeros(batch.size)
-        return Walk.at_zero(batch, state, _Trial(zeros, zeros + self.look, zeros > 0))
+        trial = _Trial(zeros, zeros + self.look, zeros > 0)
+        if is_fresh is not None:
+            trial = where_lanes(is_fresh, trial, walk.memory)
+        return walk._replace(memory=trial)
 
     def step(self, batch: Batch, walk: Walk, until: Lanes) -> Move:
         """Settle the trials that come by `until`, and time the next."""
@@ -91,13 +94,14 @@ class Thinning:
         word, exponential = walk.draws()
         event = apart(self._settle, batch, walk, word, is_due)
         state = apart(fire, self.changes, walk.state, jnp.maximum(event, 0))
+        walk = walk._replace(state=state).triggered(batch, event > 0)
 
-        shortest = 2 * jnp.finfo(until.dtype).eps * jnp.maximum(walk.clock, self.look)
+        shortest = 2 * jnp.finfo(until.dtype).eps * jnp.maximum(jnp.abs(walk.clock), self.look)
         window = jnp.where((last.intensity > 0) & (event == 0), last.window / 2, last.window)
         # The window is what the rounded clock can tell apart.
         end = walk.clock + jnp.maximum(window, shortest)
         window = end - walk.clock
-        populations = list(state[: len(batch.process.species)])
+        populations = list(walk.state[: len(batch.process.species)])
         signed = apart(batch.each, self.bound, populations, walk.clock, end)
         bound = jnp.abs(signed)
         # With no bound even on the shortest window, as at a kink, the clock steps over it.
@@ -115,7 +119,7 @@ class Thinning:
             jnp.where(is_due, window, last.window),
             last.was_outrun | (event == _OUTRUN),
         )
-        walk = walk._replace(state=state, streams=walk.streams.skip(is_due), memory=trial)
+        walk = walk._replace(streams=walk.streams.skip(is_due), memory=trial)
         wait = jnp.where(event < 0, jnp.nan, jnp.where(is_due, wait, 0))
         return Move(walk.after(wait), event, wait)
 

@@ -4,15 +4,25 @@ from functools import reduce
 from operator import and_
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt
 
-from jaxpop.numerics.fusion import apart, nonzero_slots
+from jaxpop.numerics.fusion import apart, fold, nonzero_slots
 from jaxpop.numerics.quantiles import fast_log
+from jaxpop.numerics.refusals import Tree
 from jaxpop.numerics.streams import Streams, partner, to_uniform
+from jaxpop.process.agenda import triggers
 from jaxpop.simulation.batch import Batch, Lanes
+from jaxpop.simulation.intervening import (
+    conditions_before,
+    due_times,
+    first_rows,
+    intervene,
+    set_off,
+)
 from jaxpop.simulation.status import count_limit
 
 State = Float[Array, "row lane"]
@@ -31,6 +41,9 @@ class Walk(NamedTuple):
         clock_error: What rounding left out of `clock`, kept in float32 lest the clock stall.
         memory: What one step leaves for the next.
         books: Sums along the path, where a gradient is wanted.
+        row: The next intervention's row of the agenda, if the process has any.
+        due: Its time.
+        held: Whether each trigger's condition held when it was last looked at.
     """
 
     state: State
@@ -39,13 +52,48 @@ class Walk(NamedTuple):
     clock_error: Lanes | None
     memory: Any
     books: Any = None
+    row: Any = None
+    due: Any = None
+    held: Any = None
 
     @classmethod
-    def at_zero(cls, batch: Batch, state: State, memory: Any) -> "Walk":
-        """Lanes at t = 0."""
+    def begin(cls, batch: Batch, state: State) -> "Walk":
+        """Lanes at the start, with no memory yet."""
         zeros = jnp.zeros_like(state[0])
         error = zeros if zeros.dtype == np.float32 else None
-        return cls(state, batch.streams, zeros, error, memory)
+        walk = cls(state, batch.streams, zeros + batch.begin, error, None)
+        if batch.process.interventions:
+            row = first_rows(batch)
+            walk = walk._replace(row=row, due=due_times(batch, row))
+        if triggers(batch.process):
+            walk = walk._replace(held=conditions_before(batch, state))
+        return walk.triggered(batch, zeros == 0)
+
+    def triggered(self, batch: Batch, has_changed: Flags) -> "Walk":
+        """The lanes once the triggers have acted on those whose state or time has changed."""
+        if self.held is None:
+            return self
+        state, held = set_off(batch, self.state, self.held, self.clock, has_changed)
+        return self._replace(state=state, held=held).halted_if_unsound()
+
+    def intervened(self, batch: Batch, is_due: Flags) -> "Walk":
+        """The lanes after the interventions that are due. `batch` has the streams of the start."""
+        error = None if self.clock_error is None else jnp.where(is_due, 0, self.clock_error)
+        walk = self._replace(
+            state=intervene(batch, self.state, self.row, is_due),
+            # The numbers that were next are now known to give a long wait, so they are passed over.
+            streams=self.streams.skip(is_due),
+            clock=jnp.where(is_due, self.due, self.clock),
+            clock_error=error,
+            row=self.row + is_due,
+            due=due_times(batch, self.row + is_due),
+        )
+        return walk.halted_if_unsound().triggered(batch, is_due)
+
+    def halted_if_unsound(self) -> "Walk":
+        """Stop the clock of any lane whose state is no count, so that it stays to be reported."""
+        is_count = (self.state >= 0) & (self.state < count_limit(self.state.dtype))
+        return self._replace(clock=jnp.where(fold(jnp.logical_and, is_count), self.clock, jnp.nan))
 
     def time_to(self, until: Lanes) -> Lanes:
         """The time left until `until`."""
@@ -90,6 +138,11 @@ class Move(NamedTuple):
     walk: Walk
     event: Int[Array, " lane"]
     wait: Lanes
+
+
+def where_lanes(is_chosen: Flags, new: Tree, old: Tree) -> Tree:
+    """`new` on the chosen lanes and `old` on the rest."""
+    return jax.tree.map(lambda a, b: jnp.where(is_chosen, a, b), new, old)
 
 
 def edges_above(mark: Lanes, edges: list[Lanes]) -> Int[Array, " lane"]:

@@ -126,7 +126,7 @@ def test_a_stiff_exchange_is_reported_not_leapt():
 
 # 2A → B, B → 2A, A + B → C, C → 3A: every event keeps A + 2B + 3C.
 CYCLE = np.array([[-2, 1, 0], [2, -1, 0], [-1, -1, 1], [3, 0, -1]])
-cut = jax.jit(lambda *arrays: truncate(CYCLE, *arrays, Streams.from_key(KEY, (1,))))
+cut = jax.jit(lambda *arrays: truncate(CYCLE, *arrays, Streams.from_key(KEY, (1,)))[0])
 
 
 @given(*(st.lists(st.integers(0, 60), min_size=n, max_size=n) for n in (3, 4)))

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -13,8 +12,6 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxpop.inference.series.incidence import record_places
 from jaxpop.inference.series.model import SeriesData, SeriesModel
 from jaxpop.inference.series.observed import draw_counts
-from jaxpop.process.arguments import uses_time
-from jaxpop.process.definition import Event, Params, Process, Rate
 from jaxpop.support.errors import InputError, JaxpopWarning
 
 if TYPE_CHECKING:
@@ -99,16 +96,6 @@ def check_by_simulation(
     )
 
 
-class _Later(eqx.Module):
-    """A rate for a process whose clock starts at `origin`."""
-
-    rate: Rate
-    origin: Array
-
-    def __call__(self, populations: Any, params: Params, t: Array) -> Any:
-        return self.rate(populations, params, t + self.origin)
-
-
 def _replicate(
     model: SeriesModel,
     data: SeriesData,
@@ -122,7 +109,6 @@ def _replicate(
 
     process, fixed, _ = model.given(data)
     params = fixed | values
-    varies = uses_time(process, params)
     has_events = any(column.events for column in model.columns)
     paths = []
     for index, (counts, origin, times, _) in enumerate(zip(*data.tracks, strict=True)):
@@ -130,16 +116,12 @@ def _replicate(
             species: round(float(count if name is None else params[name]))
             for species, name, count in zip(process.species, model.start_names, counts, strict=True)
         }
-        events = [
-            Event(event.name, event.change, _Later(event.rate, jax.numpy.asarray(origin)))
-            for event in process.events
-        ]
-        own = Process(process.species, events) if varies else process
         result = simulate(
-            own,
+            process,
             start,
-            times - origin,
+            times,
             params=params,
+            start_time=origin,
             key=jax.random.fold_in(key, index),
             replicates=size,
             method=method,

@@ -21,7 +21,8 @@ from jaxpop.master.propagation import propagator
 from jaxpop.master.transient import point_mass
 from jaxpop.numerics.ode import Solver, solve_ode
 from jaxpop.numerics.powers import safe_root
-from jaxpop.process.arguments import least_steps
+from jaxpop.process.agenda import Agenda
+from jaxpop.process.arguments import is_first, least_steps
 from jaxpop.process.definition import Params, Process
 from jaxpop.process.lattice import Lattice
 from jaxpop.process.pulses import safe_stride, step_through
@@ -51,7 +52,8 @@ class Scores(NamedTuple):
         residual: The count less its prediction, in standard deviations.
         impossible: 1 where the model rules the count out, so that a floor stands in.
         doubt: For linear noise, 1 where a species's spread reaches zero. For the master equation,
-            the probability lost at the limits since the last count.
+            the probability lost at the limits since the last count, plus the mean number of events
+            that would have overdrawn.
     """
 
     log_probability: Float[Array, "time column"]
@@ -92,8 +94,9 @@ def approximation_doubts(method: Lattice | Solver | None, track: Track, tally: T
             )
     elif tally.doubt > _MOST_LOST:
         doubts.append(
-            f"Probability {tally.doubt:.3g}, summed over the intervals, crossed the limits, which "
-            "biases the likelihood. Widen the limits."
+            f"Probability {tally.doubt:.3g}, summed over the intervals, crossed the limits or "
+            "met an event that takes more individuals than there are, which biases the likelihood. "
+            "Widen the limits, and make each rate 0 when its event cannot happen."
         )
     return doubts
 
@@ -107,7 +110,7 @@ def score_series(
 ) -> Scores:
     """Filter by the master equation on a lattice, or else by linear noise. Forward mode only."""
     begins = jnp.concatenate([track.origin[None], track.times[:-1]])
-    rows = (begins, track.times, track.counts)
+    rows = ((begins, track.times, is_first(begins)), track.counts)
     process, start = (
         with_tallies(process, columns),
         jnp.pad(track.start, (0, len(tallies(columns)))),
@@ -127,9 +130,9 @@ def _kalman(
 ) -> Scores:
     """The approximation restarts from the filtered state at each count, so it cannot drift off."""
     field = partial(moment_slopes, process, params)
-    min_steps = least_steps(process, params, len(rows[0]))
+    min_steps = least_steps(process, params, len(rows[1]))
     stride = safe_stride(process, params, solver.max_step if solver else None)
-    is_kept = _is_kept(process, columns)
+    is_kept, agenda = _is_kept(process, columns), Agenda.of(process, params, is_whole=False)
 
     def advance(moments: Array, begin: Array, end: Array) -> Array:
         if solver is not None:
@@ -149,9 +152,12 @@ def _kalman(
             max_steps=_MOST_STEPS,
         )
 
+    def intervene(moments: Array, row: Array) -> Array:
+        return jnp.vstack(agenda.on_moments(row, moments[0], moments[1:]))
+
     def step(belief: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, Array], Scores]:
-        begin, end, counts = row
-        moments = advance(jnp.vstack(belief), begin, end)
+        interval, counts = row
+        moments = agenda.cross(advance, intervene, jnp.vstack(belief), *interval)
         mean, covariance = moments[0], moments[1:]
         doubt = reaches_zero(mean, safe_root(jnp.diagonal(covariance))).any().astype(float)
         scores = []
@@ -200,7 +206,7 @@ def _forward(
     """The forward algorithm of a hidden Markov model whose steps solve the master equation."""
     start = jax.lax.stop_gradient(start)
     advance = propagator(
-        process, lattice, start, params, interval_count=len(rows[0]), max_steps=_MOST_TICKS
+        process, lattice, start, params, interval_count=len(rows[1]), max_steps=_MOST_TICKS
     )
     states, exists = lattice.states(start)
     sizes = [
@@ -209,14 +215,14 @@ def _forward(
     is_kept = _is_kept(process, columns)
 
     def step(law: Array, row: tuple) -> tuple[Array, Scores]:
-        begin, end, counts = row
-        law, lost, stuck = advance(law, begin, end)
+        interval, counts = row
+        law, lost, stuck, overdrawn = advance(law, *interval)
         # The floor alone also reaches states that the process cannot, whose rates do not matter.
         law = jnp.where(stuck > _floor(law) ** 0.5, jnp.nan, law)
         scores = []
         for column, size, count in zip(columns, sizes, counts, strict=True):
             law, score = _condition(column, params, size, exists, law, count)
-            scores.append(score._replace(doubt=lost))
+            scores.append(score._replace(doubt=lost + overdrawn))
         if not is_kept.all():
             law = jnp.zeros_like(law).at[lattice.index(states * is_kept)].add(law)
         return law, _side_by_side(scores)

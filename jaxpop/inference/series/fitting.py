@@ -43,6 +43,7 @@ from jaxpop.inference.series.result import ProcessFit
 from jaxpop.inference.series.search import SeriesObjective, maximise, off_the_plateau
 from jaxpop.numerics.ode import Solver
 from jaxpop.observations.series import CountSeries, read_series
+from jaxpop.process.agenda import named_chances
 from jaxpop.process.arguments import as_arrays
 from jaxpop.process.definition import Params, Process
 from jaxpop.process.jumps import population_jump_doubts, refuse_moving_jumps
@@ -93,7 +94,7 @@ def fit_process(
         observe: The columns to use, each with the species it counts or an `Observed`. By default
             every column counts, exactly, the species it is named after.
         bounds: `(low, high)` by name, with None for no bound. By default parameters are positive,
-            and a binomial `detection` is below 1.
+            and a binomial `detection` or an intervention's `keep` is below 1.
         likelihood: `linear_noise`, a Kalman filter for large populations; `master`, which is exact
             but needs a small set of states; or `particle`, which is exact but for a Monte Carlo
             error, and starts from the fit by linear noise.
@@ -223,6 +224,7 @@ def _pose(
         if column.noise == "binomial"
         for name in named_settings(column).values()
     }
+    shares |= named_chances(process)
     parameters, position = read_parameters(guess, bounds, given.priors or {}, shares)
     tracks = build_tracks(process, series, columns, start, first)
     for index, (name, column) in enumerate(columns.items()):
@@ -238,7 +240,9 @@ def _pose(
     starts = [
         dict(zip(process.species, row, strict=True)) for row in np.unique(tracks.start, axis=0)
     ]
-    chosen = choose_method(process, list(columns.values()), starts, likelihood, limits, solver)
+    chosen = choose_method(
+        process, list(columns.values()), starts, likelihood, limits, solver, first
+    )
     arrays, layout, constants = split_arrays(given)
     model = SeriesModel(tuple(columns.values()), chosen, parameters, start_names, layout, constants)
     return model, SeriesData(tracks, position, arrays)

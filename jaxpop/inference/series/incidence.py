@@ -45,7 +45,7 @@ def with_tallies(process: Process, columns: Sequence[Observed]) -> Process:
         )
         for event in process.events
     ]
-    return Process([*process.species, *counted], events)
+    return Process([*process.species, *counted], events, process.interventions)
 
 
 def tallied_places(tallied: Process, column: Observed) -> Int[np.ndarray, " place"]:

@@ -23,6 +23,7 @@ from jaxpop.inference.series.particles import Particles, filter_particles, parti
 from jaxpop.numerics.forward import differentiate_forwards
 from jaxpop.numerics.ode import Solver
 from jaxpop.numerics.refusals import refuse_derivative
+from jaxpop.process.agenda import check_interventions, refuse_triggers
 from jaxpop.process.arguments import as_arrays, is_concrete, output_times
 from jaxpop.process.definition import (
     Event,
@@ -103,7 +104,7 @@ def process_log_likelihood(
     described = tuple(columns.values())
     origin = state_vector(process, start)
     origin = origin if likelihood == "linear_noise" else held_counts(origin)
-    chosen = choose_method(process, described, [start], likelihood, limits, solver)
+    chosen = choose_method(process, described, [start], likelihood, limits, solver, params)
     swarm = choose_particles(process, given, [start], likelihood, particles, method)
     if (solver is not None) if swarm else (key is not None or full_output):
         raise InputError("key and full_output are for likelihood='particle', and solver is not.")
@@ -196,8 +197,11 @@ def choose_method(
     likelihood: str,
     limits: Limits | None,
     solver: Solver | None,
+    params: Params | None,
 ) -> Lattice | Solver | None:
     """For the master equation, one lattice that serves every start; otherwise the solver."""
+    refuse_triggers(process, "A likelihood")
+    check_interventions(process, params or {}, is_whole=likelihood != "linear_noise")
     if likelihood in ("linear_noise", "particle"):
         if limits is not None:
             raise InputError("limits are for likelihood='master'; the others need none.")
@@ -209,12 +213,12 @@ def choose_method(
     if solver is not None:
         raise InputError("solver is for likelihood='linear_noise'; the master equation needs none.")
     process = with_tallies(process, columns)
-    own = [build_lattice(process, start, limits, np.inf) for start in starts]
+    own = [build_lattice(process, start, limits, np.inf, params) for start in starts]
     highs = np.max([lattice.highs for lattice in own], axis=0).tolist()
     ranges = dict(zip(process.species, zip(own[0].lows, highs, strict=True), strict=True))
     # A tally is set back to 0, so no conserved total fixes it: each gets an event that says so.
     resets = [Event(f"reset {name}", {name: -1}, lambda x, p, t: 0) for name in tallies(columns)]
-    resetting = Process(process.species, [*process.events, *resets])
+    resetting = Process(process.species, [*process.events, *resets], process.interventions)
     lattice = build_lattice(resetting, starts[0], ranges, np.inf)
     if lattice.size > MOST_STATES:
         largest = {process.species[index]: highs[index] for index in lattice.reduction.free}

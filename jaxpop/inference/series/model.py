@@ -16,7 +16,9 @@ from jaxpop.inference.series.parameters import ProcessParameter
 from jaxpop.numerics.forward import differentiate_forwards
 from jaxpop.numerics.ode import Solver
 from jaxpop.observations.series import CountSeries
+from jaxpop.process.agenda import timed_interventions
 from jaxpop.process.definition import Process, require_species
+from jaxpop.process.interventions import read_setting
 from jaxpop.process.lattice import Lattice
 from jaxpop.support.errors import InputError
 
@@ -118,6 +120,12 @@ def build_tracks(
     counts = series.counts[..., [series.species.index(name) for name in columns]].astype(float)
     times = series.times.astype(float)
     if start is None:
+        due = [read_setting(each.time, params) for each in timed_interventions(process)]
+        if 0 in due and 0 in times[:, 0]:
+            raise InputError(
+                "An intervention at t = 0 would act again on a first row that shows its effect. "
+                "Leave it out, or give start."
+            )
         return _from_first_rows(process, columns, times, counts)
     require_species(process, start, "The starting state")
     if times.min() < 0:

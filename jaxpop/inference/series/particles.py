@@ -21,6 +21,7 @@ from jaxpop.inference.series.incidence import record_places
 from jaxpop.inference.series.observed import Observed, count_log_probability, named_settings
 from jaxpop.numerics.refusals import refuse_derivative
 from jaxpop.numerics.streams import Streams
+from jaxpop.process.agenda import Agenda
 from jaxpop.process.definition import Params, Process
 from jaxpop.process.tracing import TracedRates, moving_places
 from jaxpop.simulation.batch import Batch, Method, sample_accounts
@@ -154,7 +155,8 @@ def _run(
     is_count = (track.start >= 0) & (track.start < count_limit(track.start.dtype))
     is_usable = jnp.all(is_count & (track.start == jnp.floor(track.start)))
     is_usable &= jnp.all(begins <= track.times) & (track.times[-1] < jnp.inf)
-    gaps = jnp.where(is_usable, track.times - begins, 0)
+    is_usable &= Agenda.of(process, {}).is_usable
+    begins, ends = (jnp.where(is_usable, times, 0) for times in (begins, track.times))
 
     def weigh(moved: Array, records: Array, counts: Array) -> tuple[Array, Array]:
         given = {**settings, **dict(zip(moving, moved, strict=True))}
@@ -166,13 +168,12 @@ def _run(
         return total, total
 
     def advance(swarm: _Swarm, row: tuple) -> tuple[_Swarm, _Row]:
-        index, begin, gap, counts = row
+        index, begin, end, counts = row
         for_paths, for_parents = jax.random.split(jax.random.fold_in(key, index))
-        later = eqx.tree_at(lambda old: old.origin, ledger, begin)
         streams = Streams.from_key(for_paths, (size,))
-        batch = Batch(ledger.rates.process(begin), {}, {}, swarm.populations.T, streams)
+        batch = Batch(process, {}, {}, swarm.populations.T, streams, begin, index == 0)
         records, status, accounts = sample_accounts(
-            particles.method, later, batch, jnp.asarray(size), gap[None], has_events
+            particles.method, ledger, batch, jnp.asarray(size), end[None], has_events
         )
         records = jnp.maximum(records[:, 0], 0).astype(float)
         point = jnp.array([settings[name] for name in moving], float)
@@ -202,7 +203,7 @@ def _run(
 
     start = jnp.tile(jnp.where(is_usable, track.start, 0), (size, 1))
     first = _Swarm(start, jnp.zeros((size, ledger.size + len(moving))), everyone, everyone)
-    _, found = lax.scan(advance, first, (jnp.arange(rows), begins, gaps, track.counts))
+    _, found = lax.scan(advance, first, (jnp.arange(rows), begins, ends, track.counts))
     tally = found.tally.sum(axis=0).at[Status.BAD_INPUT].add(~is_usable * size)
     is_whole = tally[1:].sum() == 0
     value = jnp.where(is_whole, found.log_probability.sum(), jnp.nan)
