@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 import jaxpop as jp
@@ -87,3 +88,42 @@ def cascade(stages=50):
     for j in range(stages):
         reactions += [([f"X{j}"], [], 0.01), ([f"X{j}"], [f"X{j + 1}"], stages / 20)]
     return Network(reactions, {"X0": 100}, 30.0)
+
+
+def ring(patches=200):
+    """SIR in a ring of patches of 1,000, each infecting itself and the next, for 20 days."""
+    reactions, start = [], {}
+    for j in range(patches):
+        s, i, before = f"S{j}", f"I{j}", f"I{(j - 1) % patches}"
+        reactions += [([s, i], [i, i], 4e-4), ([s, before], [i, before], 1e-4), ([i], [], 0.2)]
+        start |= {s: 990, i: 10}
+    return Network(reactions, start, 20.0)
+
+
+def insects(is_outdoors):
+    """Eggs, larvae, pupae and adults for 120 days, with a Brière curve for each of the young."""
+    days = np.arange(121.0)
+    record = 20 + 4 * np.sin(np.pi * days / 120) + np.random.default_rng(0).normal(0, 2, 121)
+
+    def temperature(t):
+        return jnp.interp(t, days, record) + 5 * jnp.sin(2 * np.pi * t) if is_outdoors else 22.5
+
+    def develops(stage, onward, a, t_min):
+        def rate(x, p, t):
+            return jp.thermal.briere(temperature(t), p[a], t_min, 35.0) * x[stage]
+
+        return jp.Event(f"{stage} develop", {stage: -1, onward: 1}, rate)
+
+    def lay(x, p, t):
+        return jp.thermal.briere(temperature(t), p["laying"], 12.0, 34.0) * x["adults"]
+
+    events = [
+        develops("eggs", "larvae", "egg", 10.0),
+        develops("larvae", "pupae", "larva", 9.0),
+        develops("pupae", "adults", "pupa", 11.0),
+        jp.Event("laying", {"eggs": 1}, lay),
+        jp.Event("crowding", {"larvae": -1}, lambda x, p, t: x["larvae"] ** 2 / p["room"]),
+        jp.mass_action("death", {"adults": 1}, {}, 0.1),
+    ]
+    params = {"egg": 3e-4, "larva": 1e-4, "pupa": 3e-4, "laying": 6e-4, "room": 1000.0}
+    return jp.Process(["eggs", "larvae", "pupae", "adults"], events), {"adults": 100}, params

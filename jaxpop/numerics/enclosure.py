@@ -1,4 +1,4 @@
-"""Bounds on a JAX function of one number over an interval, by interval arithmetic on its trace.
+"""Bounds on a JAX function over intervals, by interval arithmetic on its trace.
 
 The bounds hold but for rounding, and close in on the function as the interval shrinks. Where there
 is none, as across a pole, they are infinite or NaN.
@@ -12,9 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn
-from jaxtyping import Array, Float
+from jaxtyping import Array, PyTree
 
+from jaxpop.numerics.fusion import apart
 from jaxpop.numerics.traces import as_traced, called, walk
+
+WHOLE_CALLS = ("_interp", "searchsorted", "remainder")  # bounded as they are, not step by step
+_MOST_KNOTS = 4  # looked at in one interval
 
 
 class CannotEnclose(Exception):
@@ -27,10 +31,11 @@ class _Range(NamedTuple):
 
 
 def enclose(
-    function: Callable[[Array], Sequence[Array]], low: Float[Array, ""], high: Float[Array, ""]
+    function: Callable[[Any], Sequence[Array]], low: PyTree, high: PyTree
 ) -> tuple[list[Array], list[Array]]:
     """Lower and upper bounds on each output of `function` for arguments in [low, high]."""
-    outputs = walk(jax.make_jaxpr(function)(low), [_Range(low, high)], _apply)
+    arguments = list(map(_Range, jax.tree.leaves(low), jax.tree.leaves(high)))
+    outputs = walk(jax.make_jaxpr(function)(low), arguments, _apply)
     ranges = [_widen(value) for value in outputs]
     return [each.low for each in ranges], [each.high for each in ranges]
 
@@ -52,7 +57,7 @@ def _apply(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
     if (inner := called(equation)) is not None:
         function = params.get("name", "")
         if function == "_interp" and varies == [True, False, False]:
-            return [_interpolation(ranges[0], *inputs[1:])]
+            return [_interpolation(lambda x: exact(x, *inputs[1:])[0], ranges[0], *inputs[1:])]
         if function == "searchsorted" and varies == [False, True]:
             return [_rising(lambda *values: exact(*values)[0], *ranges)]
         if function == "remainder" and varies == [True, False]:
@@ -158,7 +163,7 @@ def _power(f: Any, x: _Range, y: _Range) -> _Range:
 def _wave(f: Any, x: _Range) -> _Range:
     """A sine's slope is at most 1, so one value of it, which is costly, bounds the rest."""
     middle = (x.low + x.high) / 2
-    value, reach = f(middle), jnp.maximum(x.high - middle, middle - x.low)
+    value, reach = apart(f, middle), jnp.maximum(x.high - middle, middle - x.low)
     return _Range(jnp.maximum(value - reach, -1), jnp.minimum(value + reach, 1))
 
 
@@ -210,13 +215,18 @@ def _linear(f: Any, inputs: list[Any], varying: int) -> _Range:
     return _Range(centre - radius, centre + radius)
 
 
-def _interpolation(x: _Range, knots: Array, values: Array) -> _Range:
-    """A broken line is bounded by its ends and the knots between them."""
+def _interpolation(f: Any, x: _Range, knots: Array, values: Array) -> _Range:
+    """A broken line is bounded by its ends and the knots between them, or else by all its knots."""
     knots, values = jnp.asarray(knots), jnp.asarray(values)
     first, last = (jnp.searchsorted(knots, end) for end in x)
-    ends = [jnp.interp(end, knots, values) for end in x]
-    knot = jnp.where(last > first, values[jnp.minimum(first, len(values) - 1)], ends[0])
-    return _unless(last > first + 1, _hull(*ends, knot), values.min(), values.max())
+    ends = _hull(f(x.low), f(x.high))
+    between = [
+        jnp.where(first + k < last, values.at[first + k].get(mode="clip"), ends.low)
+        for k in range(_MOST_KNOTS)
+    ]
+    near = _hull(*ends, *between)
+    low, high = _unless(last > first + _MOST_KNOTS, near, *_hull(*ends, values.min(), values.max()))
+    return _Range(apart(lambda: low), apart(lambda: high))
 
 
 _RISING = """add add_any and asinh atan broadcast_in_dim cbrt ceil clamp concatenate

@@ -10,7 +10,7 @@ from jaxtyping import Array, Int
 from jaxpop.numerics.fusion import apart
 from jaxpop.numerics.streams import to_uniform
 from jaxpop.simulation.batch import Batch, Lanes
-from jaxpop.simulation.walk import Changes, Flags, Move, Walk, Words, edges_above, fire
+from jaxpop.simulation.walk import Changes, Flags, Move, Repeat, Walk, Words, edges_above, fire
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,11 @@ class Direct:
         """Ready the lanes whose state came from outside: by default all, before the first step."""
         return walk._replace(memory=jnp.zeros(batch.size, int))
 
-    def step(self, batch: Batch, walk: Walk, until: Lanes) -> Move:
+    def advance(self, repeat: Repeat, walk: Walk, until: Lanes) -> Walk:
+        """A round of steps."""
+        return repeat(self._step, walk, True)
+
+    def _step(self, batch: Batch, walk: Walk, until: Lanes) -> Move:
         """Make the jumps that come by `until`."""
         jump = apart(self._next_jump, batch, walk, until, *walk.draws())
         event = jump & self._event_bits

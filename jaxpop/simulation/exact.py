@@ -8,6 +8,7 @@ in the same way for an intervention, and then starts afresh from its time, as a 
 """
 
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -27,7 +28,7 @@ from jaxpop.simulation.exact_books import Keeper
 from jaxpop.simulation.ledger import Accounts, Ledger
 from jaxpop.simulation.status import MISSING, Status, count_faults
 from jaxpop.simulation.thinning import Thinning
-from jaxpop.simulation.walk import Changes, Flags, Walk, where_lanes
+from jaxpop.simulation.walk import Changes, Flags, Step, Walk, where_lanes
 from jaxpop.support.errors import InputError
 
 Jumps = Direct | Thinning
@@ -153,7 +154,12 @@ class _Run:
             until = jnp.minimum(until, pool.walk.due)
         # A lone lane is usually one of a caller's vmap, where rounds of unequal length are costly.
         length = _USUAL_ROUND if lanes.size == 1 else pool.round_length
-        walk = lax.fori_loop(0, length, lambda _, walk: self._step(lanes, walk, until), pool.walk)
+
+        def repeat(step: Step, walk: Walk, is_needed: Any) -> Walk:
+            take = partial(self._step, step, lanes, until)
+            return lax.fori_loop(0, length * is_needed, lambda _, walk: take(walk), walk)
+
+        walk = self.jumps.advance(repeat, pool.walk, until)
 
         verdict = apart(lambda: jnp.where(is_live, self._verdict(walk, pool.crew, until), 0))
         has_passed, outputs = verdict == _PASSED, len(self.times)
@@ -186,8 +192,8 @@ class _Run:
             return walk
         return walk._replace(books=self.keeper.post_intervention(before, walk, is_due))
 
-    def _step(self, lanes: Batch, walk: Walk, until: Array) -> Walk:
-        move = self.jumps.step(lanes, walk, until)
+    def _step(self, step: Step, lanes: Batch, until: Array, walk: Walk) -> Walk:
+        move = step(lanes, walk, until)
         if self.keeper is None:
             return move.walk
         return move.walk._replace(books=self.keeper.post(walk, move, until))

@@ -1,5 +1,6 @@
 """The state of the lanes of an exact run, and what both exact steps do to it."""
 
+from collections.abc import Callable
 from functools import reduce
 from operator import and_
 from typing import Any, NamedTuple
@@ -138,6 +139,11 @@ class Move(NamedTuple):
     walk: Walk
     event: Int[Array, " lane"]
     wait: Lanes
+
+
+Step = Callable[[Batch, Walk, Lanes], Move]
+# Takes a round of steps of one kind from a walk, if a flag says that it is needed.
+Repeat = Callable[[Step, Walk, Any], Walk]
 
 
 def where_lanes(is_chosen: Flags, new: Tree, old: Tree) -> Tree:

@@ -19,6 +19,9 @@ FUNCTIONS = {
     "period": lambda t: t % 1.5 + jnp.fmod(t, 0.7) + t // 2 + t % -2,
     "broken line": lambda t: jnp.interp(t, np.arange(7.0) / 2, TABLE),
     "yearly line": lambda t: jnp.interp(t % 2, np.arange(7.0) / 3, TABLE, left=0.0),
+    "extrapolated": lambda t: jnp.interp(
+        t, np.arange(7.0) / 4, TABLE, "extrapolate", "extrapolate"
+    ),
     "daily table": lambda t: jnp.asarray(TABLE)[jnp.floor(t).astype(int) % 7],
     "sorted table": lambda t: jnp.asarray(TABLE)[jnp.searchsorted(np.arange(6.0), t)],
     "harmonics": lambda t: (TABLE - 3) @ jnp.cos(np.arange(7) * t) + jnp.sum(TABLE * t),

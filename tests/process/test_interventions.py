@@ -252,7 +252,7 @@ def test_the_gradient_of_an_expectation_counts_the_cull(process, method):
     for name in ("keep", "death", "arrival"):
         exact = slope(lambda **p: laws(day=1, **p)[2] @ COUNTS**2, name)
         assert abs(mean.gradient[name] - exact) < 3.9 * mean.gradient_error[name] < 0.1 * abs(exact)
-    with pytest.raises(jp.InputError, match="keep.*chance that is 0 or 1"):
+    with pytest.raises(jp.InputError, match=r"keep.*chance that is 0 or 1"):
         estimate(PARAMS | {"day": 1, "keep": 1.0})
 
 

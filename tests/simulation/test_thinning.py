@@ -86,3 +86,56 @@ def test_a_sampled_rate_that_outruns_its_bound_is_reported():
     with pytest.warns(jp.JaxpopWarning, match="STEP_TOO_LONG") as caught:
         jp.simulate(process, {}, [9.0], key=KEY, replicates=8, method=jp.Gillespie(max_step=2.0))
     assert len(caught) == 1
+
+
+DAYS = np.arange(-3.0, 21)
+RECORD = 17 + 6 * np.random.default_rng(1).normal(size=len(DAYS))
+
+
+def speed(t, knots, t_min):
+    """It stops on cold nights and on hot days."""
+    temperature = jnp.interp(t, knots, RECORD) + 7 * jnp.sin(2 * np.pi * t)
+    return jp.thermal.briere(temperature, 1e-4, t_min, 28.0)
+
+
+def develops(x, p, t):
+    return speed(t, p["days"], p["t_min"]) * x["larvae"]
+
+
+OUTDOORS = jp.Process(
+    ["larvae", "eggs"],
+    [
+        jp.Event("develop", {"larvae": -1}, jax.jit(develops)),
+        jp.Event("lay", {"eggs": 1}, lambda x, p, t: 30 * speed(t, p["days"], 12.0) * (t > 4)),
+    ],
+)
+
+
+@pytest.mark.parametrize(
+    ("knots", "own", "x64"),
+    [
+        (DAYS, False, True),
+        (np.sign(DAYS) * DAYS**2 / 20, False, True),
+        pytest.param(DAYS, True, True, marks=pytest.mark.slow),
+        pytest.param(DAYS, False, False, marks=pytest.mark.slow),
+    ],
+)
+def test_rates_that_follow_the_weather_have_their_integrals(knots, own, x64):
+    options = {"params": {"days": knots, "t_min": 10.0}, "key": KEY, "start_time": -2.5}
+    options["per_replicate"] = {"t_min": np.full(4000, 10.0)} if own else None
+    with jax.enable_x64(x64):
+        paths = jp.simulate(OUTDOORS, {"larvae": 400}, [18.0], replicates=4000, **options)
+    t = np.linspace(-2.5, 18, 200_001)
+    chance = np.exp(-np.trapezoid(speed(t, knots, 10.0), t))
+    assert_counts_follow(paths.populations[:, 0, 0], stats.binom.pmf(range(401), 400, chance))
+    assert_poisson(paths.populations[:, 0, 1], np.trapezoid(30 * speed(t, knots, 12) * (t > 4), t))
+
+
+@pytest.mark.slow
+def test_a_path_is_the_same_in_any_chunk_and_a_huge_angle_is_exact():
+    process = arrivals({"pulse": ARRIVALS["pulse"][0], "seasons": ARRIVALS["seasons"][0]})
+    options = {"key": KEY, "replicates": 300}
+    paths = [jp.simulate(process, {}, [100.0], chunk_size=n, **options) for n in (None, 1)]
+    np.testing.assert_array_equal(paths[0].populations, paths[1].populations)
+    late = jp.simulate(process, {}, [1e9 + 0.5], start_time=1e9, key=KEY, replicates=20_000)
+    assert_poisson(late.populations[:, 0, 1], 0.1 * (0.5 + 1 / np.pi))
