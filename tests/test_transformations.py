@@ -125,6 +125,9 @@ SMOOTH = {
     ),
     "linear.step_probabilities": lambda a: jp.linear.step_probabilities(LINEAR, a / 5, **given(a)),
     "linear.longest_step": lambda a: jp.linear.longest_step(LINEAR, **given(a)),
+    "limits.deterministic_path": lambda a: parts(
+        jp.limits.deterministic_path(OPEN, {"X": 0}, a, **given(a)), "mean"
+    ),
     "linear_noise": lambda a: parts(jp.linear_noise(OPEN, {"X": 0}, a, **given(a)), "mean", "sd"),
     "limits.equilibrium": lambda a: of_equilibrium(
         jp.limits.equilibrium(OPEN, START, **given(a)), a

@@ -2,12 +2,13 @@
 
 import warnings
 from collections.abc import Mapping
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxpop.limits.flow import limit_rates, linearise, product
 from jaxpop.limits.gaussian import LinearNoise, chain_intervals, warn_near_zero
@@ -61,7 +62,8 @@ def linear_noise(
     grid = output_times(times, begin)
     noise = _integrate(process, origin, begin, grid, params, solver)
     if is_concrete(noise) and not noise.ok:
-        warnings.warn(_complaint(noise), JaxpopWarning, stacklevel=2)
+        is_finite = np.isfinite(noise.covariance).all(axis=(1, 2)) & np.isfinite(noise.mean).all(1)
+        warnings.warn(path_complaint(~is_finite, grid), JaxpopWarning, stacklevel=2)
     else:
         warn_near_zero(noise)
     return refuse_moving_jumps(noise, process, params, begin, grid)
@@ -131,13 +133,13 @@ def _integrate(
         lambda: jax.lax.scan(cross, start, (*intervals(times, start_time), is_first(times)))[1]
     )
     visited = jax.lax.stop_gradient(jnp.vstack([start, means]))
-    usable = jax.vmap(lambda state, t: _rates_usable(process, state, params, t))(
+    usable = jax.vmap(lambda state, t: rates_usable(process, state, params, t))(
         visited, jnp.append(start_time, times)
     )
     return chain_intervals(process.species, times, means, transitions, innovations, usable.all())
 
 
-def _rates_usable(process: Process, state: Array, params: Params, t: Array) -> Array:
+def rates_usable(process: Any, state: Array, params: Params, t: Array) -> Array:
     """A rate such as x(x - 1) may dip below 0 between whole numbers, but not at the nearest."""
     rates = limit_rates(process, state, params, t)
     whole = process.rates(jnp.round(state), params, t)
@@ -145,15 +147,15 @@ def _rates_usable(process: Process, state: Array, params: Params, t: Array) -> A
     return jnp.all((rates >= -rounding) | (whole >= 0)) & jnp.all(state > -0.5)
 
 
-def _complaint(noise: LinearNoise) -> str:
-    failed = ~np.isfinite(noise.covariance).all(axis=(1, 2)) | ~np.isfinite(noise.mean).all(axis=1)
+def path_complaint(failed: Bool[Any, " time"], times: Float[Array, " time"]) -> str:
+    """Why a path is not `ok`, given the times at which it is not finite."""
     if not failed.any():
         return (
             "A rate or a population is negative along the path. Check the parameters, and that "
             "each rate is 0 when its event has nobody to remove."
         )
     return (
-        f"The equations could not be solved up to t = {noise.times[failed.argmax()]:g}, and the "
+        f"The equations could not be solved up to t = {times[failed.argmax()]:g}, and the "
         "result is NaN from there on. Look for a NaN rate or unbounded growth; if the rates differ "
         "by many orders of magnitude pass solver=Solver(stiff=True)."
     )

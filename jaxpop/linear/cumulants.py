@@ -3,17 +3,15 @@
 from typing import TYPE_CHECKING
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxpop.linear.arguments import Start, check_process, report_failure, starting_counts, time_span
 from jaxpop.linear.flow import solve_with_rates
-from jaxpop.numerics.forward import differentiate_forwards
 from jaxpop.numerics.ode import Solver
 from jaxpop.process.agenda import Agenda
-from jaxpop.process.arguments import as_arrays, intervals, is_concrete, is_first
+from jaxpop.process.arguments import as_arrays, is_concrete
 from jaxpop.process.branching import Branching
 from jaxpop.process.definition import Params, Process
 from jaxpop.process.jumps import refuse_moving_jumps
@@ -125,21 +123,14 @@ def _integrate(
     initial = jnp.pad(jnp.nan_to_num(counts), (0, events)), jnp.zeros((species + events,) * 2)
     agenda = Agenda.of(process, params, is_whole=False)
 
-    def advance(state: tuple[Array, Array], begin: Array, end: Array) -> tuple[Array, Array]:
-        saved, _ = solve_with_rates(branching, params, field, state, begin, end[None], solver)
-        return jax.tree.map(lambda part: part[0], saved)
+    def solve(state: tuple[Array, Array], begin: Array, ends: Array) -> tuple[Array, Array]:
+        return solve_with_rates(branching, params, field, state, begin, ends, solver)[0]
 
-    def cross(state: tuple[Array, Array], interval: tuple[Array, ...]) -> tuple[tuple, tuple]:
-        state = agenda.cross(advance, lambda x, row: agenda.on_moments(row, *x), state, *interval)
-        return state, state
+    def intervene(state: tuple[Array, Array], row: Array) -> tuple[Array, Array]:
+        return agenda.on_moments(row, *state)
 
-    if process.interventions:
-        spans = *intervals(times, start_time), is_first(times)
-        solved = differentiate_forwards(lambda: jax.lax.scan(cross, initial, spans)[1])
-        ok = jnp.isfinite(solved[1]).all()
-    else:
-        solved, ok = solve_with_rates(branching, params, field, initial, start_time, times, solver)
-    ok &= jnp.isfinite(counts).all()
+    solved = agenda.follow(solve, intervene, initial, start_time, times)
+    ok = jnp.isfinite(solved[1]).all() & jnp.isfinite(counts).all()
     mean, covariance = (part * jnp.where(ok, 1, jnp.nan) for part in solved)
     x, n = slice(species), slice(species, None)
     return Moments(

@@ -15,7 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxpop.numerics.forward import differentiate_forwards
 from jaxpop.numerics.refusals import is_concrete, refuse_derivative
+from jaxpop.process.arguments import intervals, is_first
 from jaxpop.process.definition import Params
 from jaxpop.process.interventions import (
     Intervention,
@@ -161,6 +163,28 @@ class Agenda(eqx.Module):
 
         state, _ = jax.lax.fori_loop(np.int32(0), count + 1, leg, (state, origin))
         return jax.tree.map(lambda part: part * jnp.where(self.is_usable, 1, jnp.nan), state)
+
+    def follow(
+        self,
+        solve: Callable[[State, Array, Array], State],
+        intervene: Callable[[State, Array], State],
+        state: State,
+        start_time: Array,
+        times: Float[Array, " time"],
+    ) -> State:
+        """The state at each time, where `solve(state, begin, times)` knows of no interventions."""
+        if len(self.times) == 1:
+            return solve(state, start_time, times)
+
+        def advance(state: State, begin: Array, end: Array) -> State:
+            return jax.tree.map(lambda saved: saved[0], solve(state, begin, end[None]))
+
+        def cross(state: State, interval: tuple[Array, Array, Array]) -> tuple[State, State]:
+            state = self.cross(advance, intervene, state, *interval)
+            return state, state
+
+        spans = *intervals(times, start_time), is_first(times)
+        return differentiate_forwards(lambda: jax.lax.scan(cross, state, spans)[1])
 
 
 def timed_interventions(process: Managed) -> list[Intervention]:

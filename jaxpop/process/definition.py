@@ -262,8 +262,9 @@ def require_process(process: object) -> None:
 
 def require_species(process: Process, names: Iterable[str], source: str) -> None:
     """Refuse any of `names` that is not a species of the process."""
+    known = set(process.species)
     for name in names:
-        if name not in process.species:
+        if name not in known:
             raise InputError(
                 f"{source} names {name!r}, which is not a species. "
                 f"Use one of: {', '.join(process.species)}."
@@ -276,12 +277,14 @@ def state_vector(process: Process, start: Mapping[str, ArrayLike]) -> Float[Arra
     if not hasattr(start, "keys"):
         raise InputError(f"Give the start as a dict by name, not as a {type(start).__name__}.")
     require_species(process, start, "The starting state")
-    counts = [jnp.asarray(start.get(name, 0), dtype=float) for name in process.species]
+    # NumPy joins the counts of a large network at once, where JAX would compile a program for it.
+    xp = np if is_concrete(dict(start)) else jnp
+    counts = [xp.asarray(start.get(name, 0), dtype=float) for name in process.species]
     if len({count.shape for count in counts}) > 1:
         raise InputError(
             "Give the start one number for each species. Use jax.vmap to run over many starts."
         )
-    return jnp.stack(counts)
+    return jnp.asarray(xp.stack(counts), dtype=float)
 
 
 def held_counts(counts: Any, subject: str = "the start") -> Any:

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxpop.process.arguments import is_concrete
 from jaxpop.process.definition import Event, Params
+from jaxpop.process.monomials import Factor, Monomial
 from jaxpop.support.errors import InputError
 
 
@@ -32,6 +33,16 @@ class _MassAction(eqx.Module):
                 # The floor matters only between whole numbers, as in the deterministic limit.
                 rate = rate * jnp.maximum(x[species] - taken, 0)
         return rate
+
+    def monomial(self) -> Monomial:
+        orderings = prod(factorial(number) for _, number in self.reactants)
+        constant = (self.constant if self.parameter is None else self.parameter), 1
+        factors = [
+            Factor(species, taken, 0) if taken else Factor(species)
+            for species, number in self.reactants
+            for taken in range(number)
+        ]
+        return Monomial((constant, (float(orderings), -1)), tuple(factors))
 
 
 def mass_action(

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxpop.process.definition import Event, Params, Process
+from jaxpop.process.monomials import Factor, Monomial
 from jaxpop.support.errors import InputError
 
 
@@ -19,6 +20,9 @@ class _PerCapita(eqx.Module):
 
     def __call__(self, x: Mapping[str, Array], p: Params, t: Array) -> Array:
         return self.coefficient * x[self.species]
+
+    def monomial(self) -> Monomial:
+        return Monomial(((self.coefficient, 1),), (Factor(self.species),))
 
 
 def stage_names(stages: int) -> list[str]:

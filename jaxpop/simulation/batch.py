@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
 import jax
@@ -78,6 +78,8 @@ class Batch(eqx.Module):
 class Method(eqx.Module):
     """A way to draw paths."""
 
+    _takes_tables: ClassVar[bool] = False  # whether a batch's process may be a `Network`
+
     def _check(self, process: Process, params: Params, own: Params) -> None:
         """Raise `InputError` if the method cannot run this process.
 
@@ -138,9 +140,9 @@ def row_changes(process: Process, count_events: bool) -> Int[np.ndarray, "event 
     return np.hstack([process.incidence, *tallies])
 
 
-def starting_rows(batch: Batch, rows: int) -> Float[Array, "row lane"]:
+def starting_rows(batch: Batch, count_events: bool) -> Float[Array, "row lane"]:
     """The starting populations, above event counts of zero."""
-    return jnp.pad(batch.start, ((0, rows - len(batch.start)), (0, 0)))
+    return jnp.pad(batch.start, ((0, count_events * len(batch.process.event_names)), (0, 0)))
 
 
 def on_cpu() -> bool:

@@ -92,8 +92,10 @@ def _sample(
         warn_of_derivative(rates.consts, NO_GRADIENT)
     else:
         job = replace(job, process=ledger.rates.process(), params={})
-    given = job.start | varying.start
-    start = jnp.stack([jnp.full(size, given.get(name, 0), float) for name in job.process.species])
+    start = jnp.tile(jnp.asarray(job.start, float)[:, None], size)
+    if varying.start:
+        places = np.array([job.process.species.index(name) for name in varying.start])
+        start = start.at[places].set(jnp.array(list(varying.start.values()), float))
     # Traced arguments could not be refused, so their faults go in the status.
     begins, ends = intervals(job.times, job.start_time)
     has_times = jnp.all(begins <= ends) & (ends[-1] - begins[0] < jnp.inf)

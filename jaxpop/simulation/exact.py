@@ -10,7 +10,7 @@ in the same way for an intervention, and then starts afresh from its time, as a 
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -22,20 +22,24 @@ from jaxtyping import Array, Float, Int
 from jaxpop.numerics.fusion import IN_BOUNDS, apart
 from jaxpop.numerics.streams import Streams
 from jaxpop.process.arguments import uses_time
+from jaxpop.process.network import Network
 from jaxpop.simulation.batch import Batch, Method, on_cpu, row_changes, starting_rows
 from jaxpop.simulation.direct import Direct
 from jaxpop.simulation.exact_books import Keeper
 from jaxpop.simulation.ledger import Accounts, Ledger
+from jaxpop.simulation.sparse import Sparse
 from jaxpop.simulation.status import MISSING, Status, count_faults
 from jaxpop.simulation.thinning import Thinning
-from jaxpop.simulation.walk import Changes, Flags, Step, Walk, where_lanes
+from jaxpop.simulation.walk import Flags, Step, Walk, where_lanes
 from jaxpop.support.errors import InputError
 
-Jumps = Direct | Thinning
+Jumps = Direct | Thinning | Sparse
 
 _CPU_LANES = 264  # not a power of two, lest the rows of the state contend for one set of the cache
+_SPARSE_LANES = 72  # each has a tree of its own to keep in the cache
 _USUAL_ROUND, _LONGEST_ROUND = 16, 256
-_COST_OF_RECORDING = 3  # in steps
+_COST_OF_RECORDING = 3  # in steps, where a step reads the whole state
+_ROWS_TO_A_STEP = 40  # that recording passes over in the time of a step that does not
 _PASSED = -1  # beside the codes of `Status`
 
 
@@ -54,6 +58,7 @@ class Gillespie(Method):
     _: KW_ONLY
     max_events: float = 10_000_000
     max_step: float | None = eqx.field(static=True, default=None)
+    _takes_tables: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         if not isinstance(self.max_events, Real) or not 1 <= self.max_events < np.inf:
@@ -66,34 +71,44 @@ class Gillespie(Method):
     def _sample(
         self, batch: Batch, count: Int[Array, ""], times: Float[Array, " time"], count_events: bool
     ) -> tuple[Int[Array, "path time row"], Int[Array, " path"]]:
-        return self._walk(batch, count, times, row_changes(batch.process, count_events), None)[:2]
+        return self._walk(batch, count, times, count_events, None)[:2]
 
     def _sample_scored(
         self, ledger: Ledger, batch: Batch, count: Array, times: Array, count_events: bool
     ) -> tuple[Int[Array, "path time row"], Int[Array, " path"], Accounts]:
         """Record at the ends of the windows too, which does not change an exact path."""
-        changes = row_changes(batch.process, count_events)
         shares = jnp.arange(1, ledger.windows) / ledger.windows
         stops = jnp.append(batch.begin + (times[-1] - batch.begin) * shares, times)
         order = jnp.argsort(stops, stable=True)
-        records, status, keeper = self._walk(batch, count, stops[order], changes, ledger)
+        records, status, keeper = self._walk(batch, count, stops[order], count_events, ledger)
         ends, outputs = jnp.split(jnp.argsort(order), [ledger.windows - 1])
-        start = starting_rows(batch, changes.shape[1])
+        start = starting_rows(batch, count_events)
         accounts = keeper.close(start, records[:, jnp.append(ends, outputs[-1])])
         return records[:, outputs, : len(start)].astype(int), status, accounts
 
     def _walk(
-        self, batch: Batch, count: Array, times: Array, changes: Changes, ledger: Ledger | None
+        self, batch: Batch, count: Array, times: Array, count_events: bool, ledger: Ledger | None
     ) -> tuple[Array, Int[Array, " path"], Any]:
         """Run rounds of steps until every path has made its last record or failed."""
-        jumps: Jumps = Direct(changes)
-        if uses_time(batch.process, batch.first_params()):
-            jumps = Thinning.plan(batch, changes, times[-1], self.max_step)
-        lanes = min(batch.size, _CPU_LANES) if on_cpu() else batch.size
+        jumps: Jumps
+        keeper, lanes = None, _CPU_LANES
+        if isinstance(batch.process, Network):
+            jumps, lanes = Sparse.plan(batch.process), _SPARSE_LANES
+        else:
+            changes, is_thinned = (
+                row_changes(batch.process, count_events),
+                uses_time(batch.process, batch.first_params()),
+            )
+            jumps = (
+                Thinning.plan(batch, changes, times[-1], self.max_step)
+                if is_thinned
+                else Direct(changes)
+            )
+            keeper = None if ledger is None else Keeper(ledger, changes, is_thinned)
+        lanes = min(batch.size, lanes) if on_cpu() else batch.size
         # Without x64 a stream has 2**32 positions.
         cap = jnp.minimum(jnp.asarray(self.max_events, float), 2.0 ** (8 * times.itemsize - 1))
-        start = Walk.begin(batch, starting_rows(batch, changes.shape[1]))
-        keeper = None if ledger is None else Keeper(ledger, changes, isinstance(jumps, Thinning))
+        start = Walk.begin(batch, starting_rows(batch, count_events))
         run = _Run(jumps, keeper, batch, start, count, times, cap)
         last = lax.while_loop(lambda pool: pool.live > 0, run.round, run.first_pool(lanes))
         return last.records.reshape(batch.size, len(times), -1), last.status, keeper
@@ -175,7 +190,16 @@ class _Run:
         output = jnp.where(verdict > 0, outputs, pool.output + has_passed)
         # With m steps between records, rounds of √(2 m cost) balance idling against recording.
         between = pool.round_length * pool.live / (stopped + 0.5)
-        length = jnp.clip(jnp.sqrt(2 * _COST_OF_RECORDING * between), 1, _LONGEST_ROUND)
+        scale = (
+            1
+            + isinstance(self.jumps, Sparse)
+            * len(walk.state)
+            / _ROWS_TO_A_STEP
+            / _COST_OF_RECORDING
+        )
+        length = jnp.clip(
+            jnp.sqrt(2 * scale * _COST_OF_RECORDING * between), 1, scale * _LONGEST_ROUND
+        )
 
         state = walk, pool.crew, output, pool.live, pool.status
         walk, crew, output, live, status = lax.cond(

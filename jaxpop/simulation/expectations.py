@@ -90,7 +90,16 @@ def expectation(
         raise InputError("Give first a function of a path, such as lambda path: path[-1, 0].")
     method = Gillespie() if method is None else method
     job, varying = prepare(
-        process, start, times, params, None, key, method, count_events, start_time
+        process,
+        start,
+        times,
+        params,
+        None,
+        key,
+        method,
+        count_events,
+        start_time,
+        may_tabulate=False,
     )
     refuse_triggers(process, "expectation")
     if varying.start:

@@ -135,7 +135,7 @@ class FixedStep(Method):
             def store(whole: Array, part: Array) -> Array:
                 return lax.dynamic_update_slice_in_dim(whole, jnp.moveaxis(part, -1, 0), first, 0)
 
-            parts = self._run(ledger, batch.take(first + jnp.arange(lanes)), times, rows)
+            parts = self._run(ledger, batch.take(first + jnp.arange(lanes)), times, count_events)
             return jax.tree.map(store, results, parts)
 
         empty = (
@@ -146,7 +146,7 @@ class FixedStep(Method):
         return lax.fori_loop(0, -(-count // lanes), run_block, empty)
 
     def _run(
-        self, ledger: Ledger | None, batch: Batch, times: Float[Array, " time"], rows: int
+        self, ledger: Ledger | None, batch: Batch, times: Float[Array, " time"], count_events: bool
     ) -> tuple[Int[Array, "time row lane"], Int[Array, " lane"], Accounts | None]:
         begins, ends = intervals(times, batch.begin)
         # A gap that is a whole number of steps but for rounding takes that number.
@@ -178,7 +178,7 @@ class FixedStep(Method):
             record = jnp.where(progress.status == Status.OK, jnp.round(progress.state), MISSING)
             return (progress, cursor._replace(step=0 * cursor.step)), record.astype(int)
 
-        state = starting_rows(batch, rows)
+        state = starting_rows(batch, count_events)
         status = jnp.full(batch.size, jnp.where(is_usable, Status.OK, Status.BAD_INPUT), np.int32)
         remainder = None if self._is_whole else jnp.zeros_like(state)
         first = _Progress(state, status, remainder, _no_accounts(ledger, batch.size))

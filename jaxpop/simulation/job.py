@@ -14,6 +14,7 @@ from jaxpop.numerics.streams import Streams
 from jaxpop.process.agenda import check_interventions
 from jaxpop.process.arguments import is_concrete, output_times, starting_time
 from jaxpop.process.definition import Params, Process, require_process, require_species
+from jaxpop.process.network import tabulate
 from jaxpop.simulation.batch import Method
 from jaxpop.simulation.status import count_limit
 from jaxpop.support.errors import InputError
@@ -25,20 +26,20 @@ class Job(eqx.Module):
     """What is common to all the paths of a run.
 
     Attributes:
-        process: The process.
+        process: The process, or its tables.
         method: The sampler.
         params: Parameters with one value for all paths.
-        start: Starting populations with one value for all paths.
+        start: Starting populations; 0 where each path has its own.
         start_time: When they start.
         times: The output times.
         root: The stream whose n-th child is the n-th path's.
         count_events: Whether records hold event counts too.
     """
 
-    process: Process
+    process: Any
     method: Method
     params: dict[str, Any]
-    start: dict[str, Any]
+    start: Float[ArrayLike, " species"]
     start_time: Float[ArrayLike, ""]
     times: Float[Array, " time"]
     root: Streams
@@ -47,7 +48,7 @@ class Job(eqx.Module):
     @property
     def rows(self) -> int:
         """The counts in one record."""
-        return len(self.process.species) + self.count_events * len(self.process.events)
+        return len(self.process.species) + self.count_events * len(self.process.event_names)
 
     @property
     def counts_kept(self) -> int:
@@ -72,6 +73,8 @@ def prepare(
     method: Method,
     count_events: bool,
     start_time: ArrayLike,
+    *,
+    may_tabulate: bool,
 ) -> tuple[Job, Varying]:
     """Check the arguments of `simulate`, and part what is shared from what varies."""
     require_process(process)
@@ -86,11 +89,13 @@ def prepare(
     begin = starting_time(start_time)
     check_interventions(process, shared, start_time=begin, per_replicate=own)
     method._check(process, shared, own)
+    network = tabulate(process, shared, own) if may_tabulate and method._takes_tables else None
+    common = {name: count for name, count in counts.items() if count.ndim == 0}
     job = Job(
-        _with_arrays(process),
+        _with_arrays(process) if network is None else network,
         _with_arrays(method),
         shared,
-        {name: count for name, count in counts.items() if count.ndim == 0},
+        (np if is_concrete(common) else jnp).array([common.get(s, 0.0) for s in process.species]),
         begin,
         output_times(times, begin),
         _stream_of(one_key(key)),
@@ -102,8 +107,9 @@ def prepare(
 def method_doubt(job: Job, varying: Varying) -> str:
     """The method's warning about the first path, if it has one. Nothing may be traced."""
     own = jax.tree.map(lambda values: values[0], varying)
-    start = job.start | own.start
-    counts = np.array([start.get(name, 0) for name in job.process.species], float)
+    counts = np.array([own.start.get(name, 0) for name in job.process.species]) + np.array(
+        job.start
+    )
     times = np.append(job.start_time, job.times)
     return job.method._doubt(job.process, job.params | own.params, counts, times)
 

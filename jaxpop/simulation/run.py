@@ -98,7 +98,16 @@ def simulate(  # type: ignore[misc]
     """
     method = Gillespie() if method is None else method
     job, varying = prepare(
-        process, start, times, params, per_replicate, key, method, count_events, start_time
+        process,
+        start,
+        times,
+        params,
+        per_replicate,
+        key,
+        method,
+        count_events,
+        start_time,
+        may_tabulate=True,
     )
     job, varying = warn_of_derivative((job, varying), NO_GRADIENT)
     if summary and count_events:

@@ -14,16 +14,18 @@ import scipy.special
 from jaxtyping import Array
 
 from jaxpop.process.definition import Params
+from jaxpop.process.monomials import Factor, Monomial
 
 # An operation and its operands, which are earlier steps by position. A leaf has its value instead.
 Step = tuple[str, Any]
 Program = tuple[Step, ...]
 LEAVES = ("number", "species", "parameter", "time")
 ANY_NUMBER = range(2**31)
+_MOST_FACTORS, _MOST_PARTS = 8, 64  # of a law of mass action, and of its constant
 
 _CIRCULAR = {"sin": "csc", "cos": "sec", "tan": "cot", "sinh": "csch", "cosh": "sech"}
 _CIRCULAR |= {"tanh": "coth"}
-_RELATIONS = {"eq": "eq", "neq": "ne", "gt": "gt", "geq": "ge", "lt": "lt", "leq": "le"}
+RELATIONS = {"eq": "eq", "neq": "ne", "gt": "gt", "geq": "ge", "lt": "lt", "leq": "le"}
 
 
 class Steps:
@@ -40,6 +42,18 @@ class Steps:
             self._steps.append((name, operands))
         return self._places[name, operands]
 
+    def include(self, program: Program, instead: Mapping[Step, Program] | None = None) -> int:
+        """The position of a program's value, with other programs in place of some leaves."""
+        places: list[int] = []
+        for name, operands in program:
+            if name not in LEAVES:
+                places.append(self.add(name, tuple(places[operand] for operand in operands)))
+            elif instead and (name, operands) in instead:
+                places.append(self.include(instead[name, operands]))
+            else:
+                places.append(self.add(name, operands))
+        return places[-1]
+
     def program(self, last: int) -> Program:
         """The steps that one value needs, renumbered."""
         needed, waiting = {last}, [last]
@@ -53,6 +67,15 @@ class Steps:
             (name, operands if name in LEAVES else tuple(order[old] for old in operands))
             for name, operands in (self._steps[old] for old in order)
         )
+
+
+def substituted(program: Program, kind: str, meanings: Mapping[str, Program]) -> Program:
+    """The program with others in place of some of its species, or of its parameters."""
+    instead = {(kind, name): meanings[name] for name in names_in(program, kind) if name in meanings}
+    if not instead:
+        return program
+    steps = Steps()
+    return steps.program(steps.include(program, instead))
 
 
 @cache
@@ -85,8 +108,14 @@ def operations(xp: Any) -> dict[str, tuple[Callable[..., Any], range]]:
     def factorial(x: Any) -> Any:
         return xp.where(x == xp.floor(x), xp.round(gamma(x + 1)), gamma(x + 1))
 
+    def spacing(x: Any) -> Any:
+        precision = xp.finfo(x.dtype)
+        return xp.clip(xp.abs(x) * precision.eps, precision.tiny, precision.max)
+
     unary = {"abs": xp.abs, "exp": xp.exp, "ln": xp.log, "floor": xp.floor, "ceiling": xp.ceil}
     unary |= {"factorial": factorial, "not": lambda x: 1.0 * (x == 0)}
+    # Not MathML: the times just after and before another, for a trigger such as time > 25.
+    unary |= {"above": lambda x: x + spacing(x), "below": lambda x: x - spacing(x)}
     for name, reciprocal in _CIRCULAR.items():
         direct, inverse = getattr(xp, name), getattr(xp, f"arc{name}")
         unary |= {name: direct, reciprocal: lambda x, f=direct: 1 / f(x)}
@@ -107,7 +136,7 @@ def operations(xp: Any) -> dict[str, tuple[Callable[..., Any], range]]:
     }
     table |= {name: (function, range(1, 2)) for name, function in unary.items()}
     table |= {name: (function, range(2, 3)) for name, function in binary.items()}
-    for name, short in _RELATIONS.items():
+    for name, short in RELATIONS.items():
         table[name] = chain(getattr(operator, short)), ANY_NUMBER[2:]
     return table
 
@@ -167,3 +196,33 @@ class KineticLaw(eqx.Module):
 
     def __call__(self, x: Mapping[str, Array], p: Params, t: Array) -> Array:
         return run(self.program, jnp, x, p, t)
+
+    def monomial(self) -> Monomial | None:
+        """The law as one of mass action, if it is."""
+        terms: list[Monomial] = []
+        for name, operands in self.program:
+            term = _monomial(self.program, terms, name, operands)
+            if (
+                term is None
+                or len(term.factors) > _MOST_FACTORS
+                or len(term.constant) > _MOST_PARTS
+            ):
+                return None
+            terms.append(term)
+        return terms[-1]
+
+
+def _monomial(program: Program, terms: list[Monomial], name: str, operands: Any) -> Monomial | None:
+    if name in ("number", "parameter"):
+        return Monomial(((operands, 1),))
+    if name == "species":
+        return Monomial((), (Factor(operands),))
+    if name == "times":
+        return reduce(Monomial.times, (terms[place] for place in operands), Monomial())
+    if name == "divide" and (inverse := terms[operands[1]].to_the(-1)) is not None:
+        return terms[operands[0]].times(inverse)
+    if name == "power" and (exponent := _small_whole(program[operands[1]])) is not None:
+        return terms[operands[0]].to_the(exponent)
+    if name == "minus" and [program[place][0] for place in operands] == ["species", "number"]:
+        return Monomial((), (Factor(program[operands[0]][1], program[operands[1]][1]),))
+    return None
