@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pandas as pd
+from scipy.linalg import expm
 
 import jaxpop as jp
 
@@ -14,11 +15,25 @@ PATHS = 10_000
 FOLDER = Path(sys.argv[1] if sys.argv[1:] else Path(__file__).parents[2] / "shared/data/dsmts")
 
 
-def spread_of_y(process, start, params, times):
-    """sqrt(1 + excess kurtosis / 2) of the exact law: the suite's Y assumes that this is 1."""
-    law = jp.linear.law(process, start, times, populations={"X": 2047}, params=params)
-    centred = np.arange(2048) - np.asarray(law.mean)
-    second, fourth = ((law.probabilities * centred**n).sum(axis=1) for n in (2, 4))
+def births_and_deaths(process, start, params, times):
+    """The exact law of case 00003."""
+    return jp.linear.law(
+        process, start, times, populations={"X": 2047}, params=params
+    ).probabilities
+
+
+def dimers_with_a_reset(process, start, params, times):
+    """The exact law of P2 in case 00033, where the 31st dimer sends it back to 0."""
+    dimers = np.arange(31)
+    up, down = jax.vmap(lambda n: process.rates([100 - 2 * n, n], params))(dimers).T
+    generator = np.roll(np.diag(up), 1, axis=1) + np.diag(down[1:], -1) - np.diag(up + down)
+    return np.array([expm(generator * t)[0] for t in times])
+
+
+def spread_of_y(law):
+    """sqrt(1 + excess kurtosis / 2) of a law: the suite's Y assumes that this is 1."""
+    centred = np.arange(law.shape[1]) - (law @ np.arange(law.shape[1]))[:, None]
+    second, fourth = ((law * centred**n).sum(axis=1) for n in (2, 4))
     return np.sqrt((fourth / second**2 - 1) / 2)
 
 
@@ -35,24 +50,14 @@ def score(file):
     assert not errors[:, sd == 0].any()
     scaled = errors[:, sd > 0] / sd[sd > 0]
     z, y = np.sqrt(PATHS) * scaled.mean(axis=0), np.sqrt(PATHS / 2) * ((scaled**2).mean(axis=0) - 1)
-    if file.parent.name == "00003":
-        y /= spread_of_y(process, start, params, times[1:])
+    if exact := {"00003": births_and_deaths, "00033": dimers_with_a_reset}.get(file.parent.name):
+        y /= np.repeat(spread_of_y(exact(process, start, params, times[1:])), len(names))
     return np.abs(z), np.abs(y)
 
 
 print("| Case | Checks | Largest \\|Z\\| | Z outside ±3 | Largest \\|Y\\| | Y outside ±5 |")
 print("| --- " * 6 + "|")
-scores, refused = [], []
-for file in sorted(FOLDER.glob("*/*-sbml-l3v2.xml")):
-    try:
-        z, y = score(file)
-    except jp.InputError as error:
-        if "SBML events" not in str(error):
-            raise
-        refused.append(file.parent.name)
-        continue
-    scores.append((file.parent.name, z, y))
+scores = [(file.parent.name, *score(file)) for file in sorted(FOLDER.glob("*/*-sbml-l3v2.xml"))]
 scores.append((f"All {len(scores)}", *(np.concatenate([s[i] for s in scores]) for i in (1, 2))))
 for name, z, y in scores:
     print(f"| {name} | {z.size} | {z.max():.2f} | {sum(z >= 3)} | {y.max():.2f} | {sum(y >= 5)} |")
-print(f"\nRefused for their SBML events: {', '.join(refused)}.")

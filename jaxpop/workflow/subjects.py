@@ -3,7 +3,8 @@
 import inspect
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -76,19 +77,31 @@ def find_subject(model: str, options: SimulationOptions) -> Subject:
             f"{model} is a sheet, not a model. Fit it with `jaxpop fit FILE --out DIR`, and then "
             "simulate DIR."
         )
-    process, start, params = jaxpop.read_sbml(
-        path, individuals_per_unit=options.individuals_per_unit
-    )
+    with _collected_warnings() as doubts:
+        process, start, params = jaxpop.read_sbml(
+            path, individuals_per_unit=options.individuals_per_unit
+        )
     _require_known(path.name, settings, params)
     for name, value in settings.items():
         _require_single(name, value)
     subject = _process(path.name, file_checksum(path), (process, start, params | settings), options)
+    subject.warnings.extend(doubts)
     if settings or options.initial:
         subject.notes.append(
             "Starting numbers that --initial does not give stay as in the file, even where it "
             "works them out from values that you changed."
         )
     return subject
+
+
+@contextmanager
+def _collected_warnings() -> Iterator[list[str]]:
+    """Keeps back jaxpop's warnings for the record. The list is filled as the block ends."""
+    texts: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", JaxpopWarning)
+        yield texts
+    texts += [str(each.message) for each in caught if issubclass(each.category, JaxpopWarning)]
 
 
 def _require_counts(model: str, options: SimulationOptions) -> None:
@@ -140,8 +153,7 @@ def _process(
     method = getattr(jaxpop, class_name)(**{key: x for key, x in given.items() if x is not None})
 
     def draw(first: int, count: int) -> Piece:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", JaxpopWarning)
+        with _collected_warnings() as doubts:
             paths = jaxpop.simulate(
                 process,
                 start,
@@ -155,7 +167,6 @@ def _process(
             )
         # Failed paths are counted over the whole run, not piece by piece.
         failures = describe_failures(np.bincount(paths.status, minlength=len(Status)))
-        doubts = [str(each.message) for each in caught if issubclass(each.category, JaxpopWarning)]
         piece = {
             "populations": paths.populations[:, None],
             "status": paths.status,

@@ -163,6 +163,16 @@ def test_an_sbml_file_with_a_leap_and_its_events(command):
     assert stats.binomtest(survivors, 25_000, np.exp(-0.7)).pvalue > 1e-4
 
 
+def test_the_readers_warnings_are_kept_with_the_run(command):
+    pytest.importorskip("libsbml")
+    Path("decay.xml").write_text(DECAY.replace('"40"', '"0.044"'))
+    options = "--set k=0.7 --until 1 --every 1 --replicates 25 --individuals-per-unit 100 --out run"
+    ended = command("simulate", "decay.xml", *options.split())
+    (warning,) = json.loads(Path("run/simulation.json").read_text())["warnings"]
+    assert "Rounding to whole individuals" in warning
+    assert (ended.out + ended.err).count("Rounding to whole") == 1
+
+
 def test_individuals_per_unit_goes_to_an_sbml_file_alone(command):
     pytest.importorskip("libsbml")
     Path("decay.xml").write_text(DECAY.replace('"40"', '"0.04"'))

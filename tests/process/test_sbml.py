@@ -14,8 +14,6 @@ import jaxpop as jp
 from jaxpop.process.sbml.program import operations, run
 from tests.process.sbml_text import function, math, model, parameter, reaction, rule, species
 
-WITH_EVENTS = {"00028", "00029", "00032", "00033"}
-
 
 @pytest.fixture
 def read(tmp_path):
@@ -35,14 +33,10 @@ def assignment(name, formula):
     return f'<initialAssignment symbol="{name}">{math(formula)}</initialAssignment>'
 
 
-def test_the_suite_loads_but_for_the_cases_with_events(shared):
+def test_the_suite_loads(shared):
     paths = sorted((shared / "data/dsmts").glob("*/*.xml"))
     assert len(paths) == 32
     for path in paths:
-        if path.parent.name in WITH_EVENTS:
-            with pytest.raises(jp.InputError, match=r"SBML events are not supported \('reset'\)"):
-                jp.read_sbml(path)
-            continue
         process, start, params = jp.read_sbml(path)
         table = pd.read_csv(next(path.parent.glob("*results.csv")))
         for column in table.filter(like="-mean"):
@@ -115,7 +109,7 @@ def test_formulas_in_numpy_and_in_jax(read):
 def test_every_operator_is_known_to_libsbml():
     from jaxpop.process.sbml.formulas import Formulas
 
-    assert set(Formulas({})._operators.values()) == set(operations(np))
+    assert set(Formulas({})._operators.values()) == set(operations(np)) - {"above", "below"}
 
 
 def test_concentrations_sizes_and_local_parameters(read):

@@ -15,6 +15,7 @@ SPLITTING = 2_000_000  # operations on all reversible laws; one of mass action t
 FACTORS = 500  # of one term of a reversible law, with its rules and functions written out
 SPECIES = 2_000
 REACTIONS = 5_000
+EVENTS = 200
 
 
 def check(size: int, limit: int, what: str, remedy: str) -> None:

@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 
 from jaxpop.process.definition import Event, Process
+from jaxpop.process.interventions import changed_species
 from jaxpop.process.sbml.directions import Splitter
 from jaxpop.process.sbml.document import read_document
+from jaxpop.process.sbml.events import Events, tally_keeper
 from jaxpop.process.sbml.program import KineticLaw, Program, is_linear, names_in, run
 from jaxpop.process.sbml.symbols import Symbols
 from jaxpop.process.sbml.unsupported import listing, require_supported
@@ -30,8 +32,8 @@ def read_sbml(
     """Read a reaction network from SBML Level 2 or 3. It needs python-libsbml.
 
     A reversible reaction whose law is a difference becomes the events `"reaction.forward"` and
-    `"reaction.reverse"`, with a warning. Whatever cannot be represented, such as SBML events,
-    raises `InputError` naming it.
+    `"reaction.reverse"`, with a warning. SBML events become the process's `interventions`.
+    Whatever cannot be represented, such as a rate rule, raises `InputError` naming it.
 
     Args:
         path: The file.
@@ -70,9 +72,13 @@ def _build(
     amounts = {name: symbols.initial_amount(name) for name in symbols.free_species}
     start = {name: _count(name, amount, individuals_per_unit) for name, amount in amounts.items()}
     laws, changes, doubts = _events(model, symbols, start, params)
+    sbml_events = Events(model, symbols)
+    interventions = sbml_events.interventions(params)
+    assigned = {name for each in interventions for name in changed_species(each)}
+    laws = {name: sbml_events.switched(law) for name, law in laws.items()}
     doubts += _rate_doubts(laws, start, params)
     if individuals_per_unit is None:
-        doubts += _unit_doubts(model)
+        doubts += _unit_doubts(model) + sbml_events.rounding_doubts(start, params)
     else:
         doubts += _rounding_doubts(amounts, start, per_unit)
 
@@ -85,6 +91,8 @@ def _build(
             left_out.append(name)
             continue
         start[name] = count
+        if not assigned.isdisjoint(weights):
+            interventions.append(tally_keeper(name, round(offset * per_unit), weights))
         for change in changes.values():
             change[name] = sum(weights.get(k, 0) * step for k, step in change.items())
             if not change[name]:
@@ -97,7 +105,8 @@ def _build(
             f"The rules for {listing(left_out)} are not fixed whole-number sums of other species. "
             "The rates use them, but they are left out of the species; compute them from the paths."
         )
-    return Process(species, events), {name: start[name] for name in species}, params, doubts
+    process = Process(species, events, interventions)
+    return process, {name: start[name] for name in species}, params, doubts
 
 
 def _count(name: str, amount: float, per_unit: float | None) -> int:

@@ -83,6 +83,15 @@ class Symbols:
         rate = self._running.symbol(reaction.getId(), "The model")
         return self._running.program(self._rescaled("times", rate))
 
+    def formula(self, math: Any, owner: str) -> Program:
+        """Any other formula, in the file's units."""
+        return self._running.program(self._running.translate(math, owner))
+
+    def assigned_count(self, name: str, math: Any, owner: str) -> Program:
+        """The number of individuals that a formula gives a species."""
+        amount = self._to_amount(self._running, name, self._running.translate(math, owner))
+        return self._running.program(self._rescaled("times", amount))
+
     def _rescaled(self, operation: str, value: int) -> int:
         if self._per_unit == 1:
             return value

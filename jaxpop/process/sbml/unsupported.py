@@ -15,6 +15,7 @@ def require_supported(model: Any) -> None:
     smaller = "Use a smaller model."
     limits.check(model.getNumSpecies(), limits.SPECIES, "It has over {} species", smaller)
     limits.check(model.getNumReactions(), limits.REACTIONS, "It has over {} reactions", smaller)
+    limits.check(model.getNumEvents(), limits.EVENTS, "It has over {} SBML events", smaller)
     found: dict[tuple[str, str], list[str]] = {}
     for kind, name, remedy in _unsupported(model):
         found.setdefault((kind, remedy), []).append(name)
@@ -52,18 +53,16 @@ def listing(names: list[str]) -> str:
 
 
 def _unsupported(model: Any) -> Iterator[tuple[str, str, str]]:
-    for event in model.getListOfEvents():
-        yield "SBML events", _label(event), "Remove them, and simulate from one to the next."
     for rule in model.getListOfRules():
         if rule.isRate():
             yield "Rate rules", rule.getVariable(), "Write each as reactions."
         elif rule.isAlgebraic():
-            yield "Algebraic rules", _label(rule), "Write each as an assignment rule."
+            yield "Algebraic rules", label(rule), "Write each as an assignment rule."
     for constraint in model.getListOfConstraints():
-        yield "Constraints", _label(constraint), "Remove them, and check the paths instead."
+        yield "Constraints", label(constraint), "Remove them, and check the paths instead."
     for part in (model, *model.getListOfSpecies()):
         if part.isSetConversionFactor():
-            yield "Conversion factors", _label(part), "Put them into the stoichiometry."
+            yield "Conversion factors", label(part), "Put them into the stoichiometry."
     for reaction in model.getListOfReactions():
         name = reaction.getId()
         if reaction.getFast():
@@ -77,5 +76,6 @@ def _unsupported(model: Any) -> Iterator[tuple[str, str, str]]:
                 yield "Stoichiometries given by a formula", name, "Write each as a number."
 
 
-def _label(part: Any) -> str:
+def label(part: Any) -> str:
+    """What messages call a part, which may have no identifier."""
     return part.getIdAttribute() or f"line {part.getLine()}"
