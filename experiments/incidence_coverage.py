@@ -1,6 +1,6 @@
 """Coverage of `fit_process` on weekly cases, and on small outbreaks by the particle likelihood.
 
-python experiments/incidence_coverage.py [weekly|outbreaks]
+python experiments/incidence_coverage.py [weekly] [outbreaks] [more]
 """
 
 import sys
@@ -35,11 +35,11 @@ def weekly(fitted, epidemics=200):
     return truth, fit_each(data, truth, fitted, options)
 
 
-def outbreaks(likelihood, count=100):
+def outbreaks(likelihood, count=100, seed=1):
     truth = {"beta": 1.5, "gamma": 0.5, "N": 40}
     start, days = {"S": 37, "I": 3}, np.arange(1.0, 11)
-    paths = jp.simulate(SIR, start, days, params=truth, key=jax.random.key(1), replicates=count)
-    ill = np.random.default_rng(1).poisson(paths.populations[..., 1])
+    paths = jp.simulate(SIR, start, days, params=truth, key=jax.random.key(seed), replicates=count)
+    ill = np.random.default_rng(seed).poisson(paths.populations[..., 1])
     options = {"start": start, "params": truth, "likelihood": likelihood}
     options["observe"] = {"ill": jp.Observed("I", noise="poisson")}
     data = [{"day": days, "ill": counts} for counts in ill]
@@ -57,7 +57,8 @@ def fit_each(data, truth, fitted, options):
 
 def report(title, truth, fits):
     converged = np.array([fit.converged for fit in fits])
-    heading = f"{title} | {converged.sum()} of {len(fits)}"
+    unbounded = sum(any("do not bound" in text for text in fit.warnings) for fit in fits)
+    heading = f"{title} | {converged.sum()} of {len(fits)} | {unbounded}"
     for name in fits[0].estimates:
         value, low, high = np.array([fit.to_frame().loc[name] for fit in fits]).T
         failed = [any(f"failed to bound {name!r}" in text for text in fit.warnings) for fit in fits]
@@ -65,20 +66,24 @@ def report(title, truth, fits):
         covered = ~(truth[name] < low) & ~(truth[name] > high) & converged & ~np.array(failed)
         cells = f"`{name}` | {truth[name]:g} | {np.nanmedian(value):#.3g} | {covered.mean():.1%}"
         print(f"| {heading} | {cells} |", flush=True)
-        heading = " | "
+        heading = " | | "
 
 
 def main(studies):
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", jp.JaxpopWarning)
-    print("| Design | Converged | Parameter | Truth | Median estimate | Coverage |")
-    print("| --- | --- | --- | --- | --- | --- |")
+    print(
+        "| Design | Converged | With an open end | Parameter | Truth | Median estimate | Coverage |"
+    )
+    print("| --- | --- | --- | --- | --- | --- | --- |")
     if "weekly" in studies:
         report("Weekly cases; linear noise", *weekly(("beta", "gamma")))
         report("The same, fitting the reporting", *weekly(("beta", "seen", "k")))
+    if "more" in studies:
+        report("Small outbreaks; particles", *outbreaks("particle", count=400, seed=2))
     if "outbreaks" in studies:
         (truth, noisy), (_, exact) = outbreaks("particle"), outbreaks("master")
-        report("Small outbreaks; particles", truth, noisy)
+        report("Other small outbreaks; particles", truth, noisy)
         report("The same; master equation", truth, exact)
         found, right = (np.log([fit.to_frame() for fit in fits]) for fits in (noisy, exact))
         errors = np.abs(found - right)[..., 1:] / (right[..., 2:] - right[..., 1:2])
@@ -90,4 +95,4 @@ def main(studies):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["weekly", "outbreaks"])
+    main(sys.argv[1:] or ["weekly", "more", "outbreaks"])
