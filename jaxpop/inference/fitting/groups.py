@@ -36,6 +36,7 @@ from jaxpop.inference.results.fits import (
 )
 from jaxpop.inference.schemes.base import Scheme, Source
 from jaxpop.inference.schemes.end_points import EndPoints
+from jaxpop.inference.schemes.plain_intervals import plain_intervals
 from jaxpop.observations.cells import Outcome
 from jaxpop.support.errors import InputError
 
@@ -225,9 +226,9 @@ class Assembly:
         summaries, ages = take(self.numbers, place)
         if isinstance(group, EndPoints):
             _lift_cap(summaries[0], group)
-            batch = self.profiled.batch
-            if batch.has_own_deaths and not batch.options.is_shared and not batch.stages[0].total:
-                _reach_own_spread(summaries[0], group)
+        batch = self.profiled.batch
+        if batch.options.is_auto and batch.has_own_deaths and not batch.options.is_shared:
+            _take_in_plain_intervals(Numbers(summaries, ages), group, batch)
         if self.draws is not None:
             profiled = summaries
             summaries = credible_where_known(self.drawn[0][:, place], profiled)
@@ -378,14 +379,27 @@ def _unfinished(group: Scheme, estimate: Any) -> Unfinished | None:
     return Unfinished(end, share, mean, left, quantities)
 
 
-def _reach_own_spread(numbers: Float[np.ndarray, "7 3"], group: EndPoints) -> None:
-    """Widen the intervals of the SD and the effective stages to take in the sheet's own."""
-    spreads = group.schedule.spread_ends
-    stages = (numbers[MEAN_TIME, 0] / spreads[::-1]) ** 2
-    if not np.isnan(stages).any():
-        for column, (low, high) in ((SD_TIME, spreads), (EFFECTIVE_STAGES, stages)):
-            numbers[column, LOW] = np.minimum(numbers[column, LOW], low)
-            numbers[column, HIGH] = np.maximum(numbers[column, HIGH], high)
+def _take_in_plain_intervals(numbers: Numbers, group: Scheme, batch: FitBatch) -> None:
+    """Widen one group's intervals, for its whole life and each life stage, to hold the sheet's."""
+
+    def widen(own: Float[np.ndarray, "... 3"], ends: Float[np.ndarray, "... 2"]) -> None:
+        own[..., LOW] = np.minimum(own[..., LOW], ends[..., 0])
+        own[..., HIGH] = np.maximum(own[..., HIGH], ends[..., 1])
+
+    life_stages = range(len(batch.stages) * (len(batch.stages) > 1))
+    fits_spread = not any(each.total for each in batch.stages)
+    for row, life_stage in zip(numbers.summaries, [None, *life_stages], strict=False):
+        end_points = group.end_points(life_stage)
+        by_vial = batch.records.names_vials
+        plain = end_points and plain_intervals(end_points.schedule, LEVELS.tolist(), by_vial)
+        if plain is None:
+            continue
+        widen(row[MEAN_TIME], plain.mean_time)
+        if life_stage is None:
+            widen(numbers.ages, plain.ages)
+        if fits_spread:
+            widen(row[SD_TIME], plain.sd_time)
+            widen(row[EFFECTIVE_STAGES], plain.effective_stages)
 
 
 def _lift_cap(numbers: Float[np.ndarray, "7 3"], group: EndPoints) -> None:

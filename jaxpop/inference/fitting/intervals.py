@@ -401,6 +401,10 @@ def _natural(
     is_whole[: len(fewest) - law.classes] &= law.classes == 1
 
     is_open, is_flat = ends.is_open.copy(), ends.is_flat.copy()
+    # Where E is held, the effective number stops at E, and that is a true end.
+    is_held = reached[..., STAGES, 0] >= reached[..., STAGES, 1]
+    is_open[..., EFFECTIVE_STAGES, 1] &= ~is_held
+    is_flat[..., EFFECTIVE_STAGES, 1] &= ~is_held
     for column, follower in ((STAGES, (RATE, 1)), (EFFECTIVE_STAGES, (SD_TIME, 0))):
         is_fitted = reached[..., column, 0] < reached[..., column, 1]
         cap = _NEAR_CAP * most[:, None]

@@ -145,6 +145,11 @@ def group_notes(
             "Emergence times cannot tell the order of the stages: any order fits equally well. "
             "Dated deaths under --deaths cascade, or milestones, would tell it."
         )
+    if family == "slow-stage" and batch.has_own_deaths:
+        said.append(
+            "The slow stage's model is kept from too sharp an onset by a weak penalty, so its own "
+            "number of stages owes its upper end partly to that. Compare effective stages."
+        )
     if family == "free":
         said.append(
             "With a rate for each stage, the number of stages has only a lower bound, and single "

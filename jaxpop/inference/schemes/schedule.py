@@ -12,14 +12,12 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxpop.inference.engine.batches import take
-from jaxpop.inference.engine.profile import Z_95
 from jaxpop.inference.schemes.base import Replicates, Source
 from jaxpop.observations.cells import Outcome
 
 MOST_CHECKS = 64
 _FEW_LEFT = 0.01  # of a cohort still developing at the end, which leaves its plain values good
 _CEASED = 3.0  # emergence has ceased once the checks are this many SDs past its mean
-_FEWEST_FOR_MOMENTS = 15
 _DECIDED = 0.25  # a direction that moves the counts by more standard errors is fitted to them
 
 
@@ -143,7 +141,7 @@ class Schedule:
     def plain(self) -> Plain:
         """The sheet's own values."""
         cells, is_emerged = self.cells, self.cells.outcome == Outcome.EMERGED
-        weights = self._weights / max(cells.count.sum(), 1)
+        weights = self.weights / max(cells.count.sum(), 1)
         share, left = weights[is_emerged].sum(), 1 - weights.sum()
         if not share:
             return Plain(np.nan, np.nan, 0.0, left < 1e-9)
@@ -159,33 +157,16 @@ class Schedule:
         return Plain(mean, spread, min(share, 1.0), is_finished)
 
     @cached_property
-    def spread_ends(self) -> Float[np.ndarray, " 2"]:
-        """A 95% interval for the SD from the sheet's own moments, or NaN if they tell none.
-
-        A law's fitted SD need not be that of the insects, since the likelihood weighs stragglers
-        less than a variance does. No sandwich mends that, but this does.
-        """
-        is_emerged = (self.cells.outcome == Outcome.EMERGED) & (self.cells.count > 0)
-        count, lo, hi = take((self.cells.count, self.cells.lo, self.cells.hi), is_emerged)
-        if not self.plain.is_finished or count.sum() < _FEWEST_FOR_MOMENTS:
-            return np.full(2, np.nan)
-        weights = self._weights[is_emerged] / self._weights[is_emerged].sum()
-        usual = np.quantile(hi - lo, 0.5, weights=weights, method="inverted_cdf")
-        # In a longer interval, such as the first, an insect is put as near the rest as it may be.
-        margin = np.minimum(hi - lo, usual) / 2
-        ages = np.clip(self.plain.mean_time, lo + margin, hi - margin)
-        squares = (ages - weights @ ages) ** 2
-        variance = weights @ squares - usual**2 / 12  # Sheppard's correction
-        if variance <= usual**2 / 4:  # under which it fails
-            return np.full(2, np.nan)
-        error = np.sqrt(weights @ (squares - weights @ squares) ** 2 / count.sum()) / variance
-        return np.sqrt(variance * np.exp(Z_95 * error * np.array([-1, 1])))
+    def weights(self) -> Float[np.ndarray, " cell"]:
+        """How many of the cohort each event stands for; 0 for the censored."""
+        watched = np.maximum(self._watched(self._even), 1e-300)
+        return self.cells.count * (self._even[:, :-1] @ (1 / watched[:-1]))
 
     @cached_property
     def new_shares(self) -> Float[np.ndarray, "2 check"]:
         """The shares of the cohort that emerged, and that died, since the check before each."""
         kinds = self.cells.outcome == np.array([[Outcome.EMERGED], [Outcome.DIED]])
-        return (kinds * self._weights) @ self._even[:, :-1] / max(self.cells.count.sum(), 1)
+        return (kinds * self.weights) @ self._even[:, :-1] / max(self.cells.count.sum(), 1)
 
     @cached_property
     def deaths(self) -> DeathHistogram:
@@ -254,12 +235,6 @@ class Schedule:
     def _even(self) -> Float[np.ndarray, "cell bin"]:
         widths = np.append(np.diff(self.times, prepend=0.0), 0.0)
         return self._spread(widths, widths)
-
-    @cached_property
-    def _weights(self) -> Float[np.ndarray, " cell"]:
-        """How many of the cohort each event stands for; 0 for the censored."""
-        watched = np.maximum(self._watched(self._even), 1e-300)
-        return self.cells.count * (self._even[:, :-1] @ (1 / watched[:-1]))
 
     def _spread(self, emerged: np.ndarray, died: np.ndarray) -> Float[np.ndarray, "cell bin"]:
         """The chance that an event of each cell fell in each bin; 0 for censored cells.

@@ -27,6 +27,9 @@ from jaxpop.numerics.logspace import Tail, log_add, log_subtract
 # Starts: the single stage's mean time over the parent's SD, and its share of the hazard.
 CARVINGS = ((0.2, 0.5), (0.6, 0.1), (0.9, 0.8), (1.4, 0.3))
 _MOST_AT_START = 3000.0
+# In a small cohort the likelihood is highest where the first insect seen is the first possible. So
+# the log of the whole variance over that of the equal stages is penalised as if normal with this SD.
+_ONSET_SHARPNESS = 1.4
 
 
 @dataclass(frozen=True)
@@ -102,6 +105,13 @@ class SlowTail(DurationLaw):
         is_upper = after < before
         emerged = Tail(jnp.where(is_upper, after, before), is_upper)
         return Curves(emerged, after, inside + jnp.log(slow), jnp.full_like(t, -jnp.inf))
+
+    def penalty(self, values: Values) -> Any:
+        xp = values["stages"].__array_namespace__()
+        stages = xp.exp(values["stages"])
+        others = stages / (stages + 1) * (1 - values["excess"])
+        sharpness = xp.log1p(stages * (1 / others - 1) ** 2) / _ONSET_SHARPNESS
+        return (sharpness**2).sum(axis=(-2, -1)) / 2
 
     def parents(self) -> tuple[DurationLaw, ...]:
         return (Uniform(),)
