@@ -20,6 +20,7 @@ _HOMES = {
     "Fit": "inference.results",
     "fit": "workflow.fitting",
     "Forecast": "inference.forecast.result",
+    "ForecastMap": "inference.forecast.result",
     "predict": "workflow.forecasting",
     "compare_fits": "inference.results.comparison",
     "load_fit": "workflow.saving",
@@ -67,6 +68,7 @@ __all__ = [
     "Expectation",
     "Fit",
     "Forecast",
+    "ForecastMap",
     "Gillespie",
     "HybridLeap",
     "InputError",
@@ -118,7 +120,7 @@ if TYPE_CHECKING:
     from jaxpop.cascade.distribution import EmergenceTime
     from jaxpop.cascade.general import Cascade
     from jaxpop.cascade.uniform import UniformCascade
-    from jaxpop.inference.forecast.result import Forecast
+    from jaxpop.inference.forecast.result import Forecast, ForecastMap
     from jaxpop.inference.results import Fit
     from jaxpop.inference.results.comparison import compare_fits
     from jaxpop.inference.series.fitting import fit_process

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxpop.cli import printing
-from jaxpop.cli.options import AsJson, Out, Overwrite, Sheet, given, option, reader_options
+from jaxpop.cli.options import JOINT, AsJson, Out, Overwrite, Sheet, given, option, reader_options
 from jaxpop.cli.predict import WEATHER_OPTION, weather_given
 from jaxpop.observations.stage_roles import StageRoles
 
@@ -15,7 +15,6 @@ if TYPE_CHECKING:
 
 NOT_CONVERGED = 3
 _MODEL = "The model"
-_JOINT = "One model for all conditions"
 _SAMPLER = "With --method nuts"
 
 
@@ -56,45 +55,46 @@ def fit(
     ] = 1000,
     seed: Annotated[int, option(_MODEL, "N", "The same seed gives the same result.")] = 0,
     temperature: Annotated[
-        str | None, option(_JOINT, "COL", "Constant temperatures in °C, to fit one curve to all.")
+        str | None, option(JOINT, "COL", "Constant temperatures in °C, to fit one curve to all.")
+    ] = None,
+    swing: Annotated[
+        str | None, option(JOINT, "COL", "The temperature cycles daily, this far either side.")
     ] = None,
     curve: Annotated[
         str | None,
         option(
-            _JOINT,
+            JOINT,
             "NAME",
             "linear, briere, lactin-2, logan-6 or sharpe-schoolfield; auto, the default, ranks "
             "those. Also sharpe-schoolfield-full.",
         ),
     ] = None,
     mortality_curve: Annotated[
-        str | None, option(_JOINT, "NAME", "constant or u-shaped; auto, the default, tries both.")
+        str | None, option(JOINT, "NAME", "constant or u-shaped; auto, the default, tries both.")
     ] = None,
     weather: Annotated[
         Path | None,
-        option(_JOINT, "FILE", "Changing temperatures, from a logger or a station. Needs --start."),
+        option(JOINT, "FILE", "Changing temperatures, from a logger or a station. Needs --start."),
     ] = None,
-    weather_option: Annotated[
-        list[str] | None, option(_JOINT, "NAME=VALUE", WEATHER_OPTION)
-    ] = None,
+    weather_option: Annotated[list[str] | None, option(JOINT, "NAME=VALUE", WEATHER_OPTION)] = None,
     site: Annotated[
-        str | None, option(_JOINT, "COL", "At which of the weather's sites each cohort was.")
+        str | None, option(JOINT, "COL", "At which of the weather's sites each cohort was.")
     ] = None,
     rate_formula: Annotated[
-        str | None, option(_JOINT, "F", "Treatments that change the speed: 'C(food) + strain'.")
+        str | None, option(JOINT, "F", "Treatments that change the speed: 'C(food) + strain'.")
     ] = None,
     mortality_formula: Annotated[
-        str | None, option(_JOINT, "F", "Treatments that change mortality.")
+        str | None, option(JOINT, "F", "Treatments that change mortality.")
     ] = None,
     stages_formula: Annotated[
-        str | None, option(_JOINT, "F", "What changes the number of stages. Default: nothing.")
+        str | None, option(JOINT, "F", "What changes the number of stages. Default: nothing.")
     ] = None,
     vial_effects: Annotated[
         bool,
         typer.Option(
             "--vial-effects",
             help="Let each --cohort differ at random in speed and mortality.",
-            rich_help_panel=_JOINT,
+            rich_help_panel=JOINT,
         ),
     ] = False,
     draws: Annotated[int, option(_SAMPLER, "N", "Draws kept from each chain.")] = 1000,
@@ -131,6 +131,7 @@ def fit(
         warmup=warmup,
         chains=chains,
         temperature=temperature,
+        swing=swing,
         curve=curve,
         mortality_curve=mortality_curve,
         weather=weather_given(weather, weather_option),

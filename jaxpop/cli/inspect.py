@@ -22,6 +22,9 @@ def inspect(
     temperature: Annotated[
         str | None, option(_CONDITIONS, "COL", "Constant temperatures in °C.")
     ] = None,
+    swing: Annotated[
+        str | None, option(_CONDITIONS, "COL", "They cycle daily, this far either side.")
+    ] = None,
     weather: Annotated[
         Path | None, option(_CONDITIONS, "FILE", "Changing temperatures; it is read and shown too.")
     ] = None,
@@ -41,15 +44,19 @@ def inspect(
     """
     from jaxpop.observations.guessing.inspection import inspect_sheet
     from jaxpop.report.inspection import inspection_text, next_step
-    from jaxpop.workflow.weather import weather_from_options
+    from jaxpop.workflow.weather import as_record, weather_from_options
 
-    record = None if weather is None else weather_from_options(weather, weather_option or [])
+    record = as_record(weather_from_options(weather, weather_option or [])) if weather else None
     keywords = given(roles | {"start_dates": record is not None})
-    found = inspect_sheet(file, temperature=temperature, site=site, **keywords)
+    found = inspect_sheet(file, temperature=temperature, swing=swing, site=site, **keywords)
     if record is not None:
         found["reading"] = [*found["reading"], *record.reading]
-    passed_on = [("temperature", temperature), ("site", site), ("weather", weather)]
-    passed_on += [("weather_option", each) for each in weather_option or []]
+    passed_on: list[tuple[str, Any]] = [
+        ("temperature", temperature),
+        ("swing", swing),
+        ("site", site),
+    ]
+    passed_on += [("weather", weather), *(("weather_option", x) for x in weather_option or [])]
     rest = [word for name, own in passed_on if own is not None for word in (flag(name), str(own))]
 
     def command(arguments: list[str]) -> str:

@@ -10,13 +10,15 @@ import typer
 from typer.core import TyperCommand
 
 from jaxpop.observations.roles import TableOptions, flag
-from jaxpop.observations.stage_roles import STAGE_KEYWORDS
+from jaxpop.observations.stage_roles import MEANS_KEYWORDS, MOVE_KEYWORDS, STAGE_KEYWORDS
 
 Command = TypeVar("Command", bound=Callable[..., None])
 
 OUTPUT = "Output"
 _ROLES = "What the columns mean"
-_STAGES = "Several life stages"
+JOINT = "One model for all conditions"
+_SECTIONS = dict.fromkeys(STAGE_KEYWORDS, "Several life stages")
+_SECTIONS |= dict.fromkeys(MEANS_KEYWORDS, "A table of means") | dict.fromkeys(MOVE_KEYWORDS, JOINT)
 _TABLE = "Which rows, and how the file is written"
 _SET_BY_COMMANDS = ("conditions", "start_dates")
 
@@ -65,7 +67,7 @@ def _parameter(field: dataclasses.Field) -> inspect.Parameter:
     """Values stay text here, because the reader checks them and words its own refusals."""
     kind: Any = {False: bool, (): list[str] | None}.get(field.default, str | None)
     is_general = field.name in {each.name for each in dataclasses.fields(TableOptions)}
-    section = _STAGES if field.name in STAGE_KEYWORDS else _ROLES
+    section = _SECTIONS.get(field.name, _ROLES)
     declaration = typer.Option(
         flag(field.name),
         metavar=field.metadata["metavar"] or None,

@@ -29,7 +29,11 @@ def predict(
     ] = None,
     weather: Annotated[
         Path | None,
-        option(_WHERE, "FILE", "Readings, or daily minima and maxima, at one site or many."),
+        option(
+            _WHERE,
+            "FILE",
+            "Readings, or daily minima and maxima, at one site or many; or a netCDF grid.",
+        ),
     ] = None,
     weather_option: Annotated[
         list[str] | None, option(_WHERE, "NAME=VALUE", WEATHER_OPTION)
@@ -62,6 +66,7 @@ def predict(
 
     The fit needs a thermal curve: see --temperature and --weather of `jaxpop fit`. With --out, the
     folder gets forecast.csv, emergence.csv (the share emerged by each day) and forecast.png.
+    A netCDF grid needs --out, and gives forecast.nc and a map.
 
     \b
     Examples:
@@ -70,7 +75,10 @@ def predict(
 
     Exit status: 0; 2 for bad input.
     """
+    from jaxpop.inference.forecast.result import ForecastMap
+    from jaxpop.observations.weather.arrays import WeatherGrid
     from jaxpop.report.forecast import forecast_text
+    from jaxpop.report.maps import map_text
     from jaxpop.workflow import forecasting
 
     wanted: dict[str, list[str]] = {}
@@ -79,10 +87,13 @@ def predict(
         if not mark:
             raise InputError(f"--treatment must be of the form COL=VALUE, not {pair!r}.")
         wanted.setdefault(column, []).append(value)
+    record = weather_given(weather, weather_option)
+    if isinstance(record, WeatherGrid) and out is None:
+        raise InputError("A forecast on a grid is too large to print. Add --out DIR.")
     forecast = forecasting.predict(
         fit,
         temperature=temperature or None,
-        weather=weather_given(weather, weather_option),
+        weather=record,
         start=start or None,
         treatment=wanted,
         size=size,
@@ -95,12 +106,16 @@ def predict(
     if as_json:
         print(forecasting.forecast_json(forecast))
         return
-    print(forecast_text(forecast, printing.width()), end="\n\n")
+    if isinstance(forecast, ForecastMap):
+        text, files = map_text(forecast, printing.width()), [*forecasting.MAP_FILES]
+    else:
+        text, files = forecast_text(forecast, printing.width()), [*forecasting.FORECAST_FILES]
+    print(text, end="\n\n")
     printing.already_shown(ctx, forecast.warnings)
     if out is None:
         print("Add --out DIR for the share emerged by each day, a spreadsheet and a picture.")
     else:
-        printing.say(printing.files_written(out, forecasting.FORECAST_FILES))
+        printing.say(printing.files_written(out, files))
 
 
 def weather_given(path: Path | None, options: list[str] | None) -> Any:

@@ -20,6 +20,7 @@ from jaxpop.observations.table import Table, counted, issue_warnings, quote
 from jaxpop.observations.values.ages import Clock
 from jaxpop.observations.values.classes import UNKNOWN_CLASS, read_classes
 from jaxpop.observations.values.labels import combine, read_label_columns
+from jaxpop.observations.values.moves import read_moves
 from jaxpop.observations.warnings import outcome_doubts
 from jaxpop.support.errors import InputError
 
@@ -36,7 +37,7 @@ def read_observations(source: Any, /, **roles: Any) -> Observations:
         **roles: The options of `jaxpop fit` that describe the sheet, as keywords. What columns
             mean: `time`, `fate`, `emerged`, `died`, `start`, `interval`, `checks`, `until`,
             `count`, `cohort`, `initial`, `cumulative`, `individual`, `class_`, `by`, `wide`,
-            `blank_is_zero`, `fate_words`, `conditions`, `start_dates`.
+            `blank_is_zero`, `fate_words`, `moved_at`, `moved_to`, `conditions`, `start_dates`.
             Which rows: `keep`, `drop`, `skip_bad_rows`. How the file is written: `sheet`,
             `encoding`, `delimiter`, `header_row`, `header_rows`, `decimal`, `date_order`, `year`,
             `missing`, `fill_down`, `label_case`. Columns named `day` or `time`, `fate` and
@@ -102,6 +103,9 @@ def derive(table: Table, stated: Roles) -> Observations:
     if roles.start_dates:
         start_column, starts = clock.start_labels()
         labels[start_column] = starts
+    moves = read_moves(table, roles, clock, cohort)
+    if roles.start_dates or moves:
+        labels |= moves
         cohort, cohorts = combine(labels, ~table.bad)
     if roles.count:
         cells, recorded = counted_cells(table, roles, clock, cohort)

@@ -289,6 +289,10 @@ class Roles(TableOptions):
     fate_words: Pairs = _option(
         _pairs, "WORD=FATE", "Read a word of the fate column as emerged, died or censored.", ()
     )
+    moved_at: str | None = _option(
+        _text, "COL", "Age or date at which it went to another temperature; empty if it did not."
+    )
+    moved_to: str | float | None = _option(_value, "COL|VALUE", "That temperature, in °C.")
     conditions: tuple[str, ...] = _option(
         _texts, "COL", "A further column that describes each cohort and defines no group.", ()
     )

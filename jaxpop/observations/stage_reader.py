@@ -1,4 +1,4 @@
-"""Reading a sheet of several life stages, in the layout that its options name."""
+"""Reading a sheet of several life stages, or a table of means, in the layout that was named."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 from jaxpop.observations.cells import Observations
 from jaxpop.observations.files.loading import read_table
 from jaxpop.observations.layouts.durations import read_columns_of_durations, read_rows_of_durations
+from jaxpop.observations.layouts.means import Means, read_means
 from jaxpop.observations.layouts.milestones import Milestones, read_milestones
 from jaxpop.observations.layouts.plain_names import given_names
 from jaxpop.observations.layouts.stage_counts import StageCounts, read_stage_counts
@@ -16,12 +17,14 @@ from jaxpop.observations.stage_roles import STAGE_KEYWORDS, StageRoles
 from jaxpop.observations.table import Table, issue_warnings
 from jaxpop.support.errors import InputError
 
+AnyStageSheet = Milestones | StageCounts | Means
 
-def read_life_stages(source: Any, keywords: Mapping[str, Any]) -> Milestones | StageCounts:
+
+def read_life_stages(source: Any, keywords: Mapping[str, Any]) -> AnyStageSheet:
     """Read a file or a data frame in the layout that the keywords name."""
     if isinstance(source, Observations):
         raise InputError(
-            "Observations hold one end point, not life stages. Give the file or the data frame."
+            "Observations hold one end point, not life stages or means. Give the file or the frame."
         )
     with naming_keywords(*STAGE_KEYWORDS):
         roles = StageRoles.from_keywords(keywords)
@@ -30,8 +33,10 @@ def read_life_stages(source: Any, keywords: Mapping[str, Any]) -> Milestones | S
     return sheet
 
 
-def derive_stages(table: Table, roles: StageRoles) -> Milestones | StageCounts:
+def derive_stages(table: Table, roles: StageRoles) -> AnyStageSheet:
     """Read a table in the layout that its roles name."""
+    if roles.mean or roles.sd or roles.se or roles.n:
+        return read_means(table, roles)
     if roles.milestone:
         return read_milestones(table, roles)
     if roles.duration:

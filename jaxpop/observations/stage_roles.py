@@ -34,7 +34,7 @@ def _durations(value: Any) -> Pairs:
 
 @dataclass(frozen=True, kw_only=True)
 class StageRoles(Roles):
-    """The roles of a lab sheet, and those that name its life stages."""
+    """The roles of a lab sheet, those that name its life stages, and those of a table of means."""
 
     milestone: Pairs = _option(
         _pairs,
@@ -67,6 +67,12 @@ class StageRoles(Roles):
         "The stages, youngest first: of --stage-column, or of a grid with a column for each check.",
         (),
     )
+    mean: str | None = _option(
+        _text, "COL", "Each row summarises insects that finished, and this is their mean time."
+    )
+    sd: str | None = _option(_text, "COL", "The standard deviation of their times.")
+    se: str | None = _option(_text, "COL", "Or the standard error of their mean.")
+    n: str | None = _option(_text, "COL", "How many they were.")
 
     @property
     def stage_names(self) -> list[str]:
@@ -75,7 +81,7 @@ class StageRoles(Roles):
 
     def require_only(self, layout: str, *allowed: str) -> None:
         """Refuse the roles that the layout chosen by the option `layout` would ignore."""
-        usable = {layout, "by", "conditions", "start", *allowed}
+        usable = {layout, "by", "conditions", "start", "start_dates", *allowed}
         usable |= {each.name for each in fields(TableOptions)}
         if unused := [flag(name) for name in self.to_dict() if name not in usable]:
             raise InputError(
@@ -84,9 +90,11 @@ class StageRoles(Roles):
             )
 
 
+MEANS_KEYWORDS = ("mean", "sd", "se", "n")
+MOVE_KEYWORDS = ("moved_at", "moved_to")
 STAGE_KEYWORDS = tuple(each.name for each in fields(StageRoles)[len(fields(Roles)) :])
 
 
 def names_life_stages(roles: Mapping[str, Any]) -> bool:
-    """Whether a caller's keywords ask for a fit of several life stages."""
+    """Whether a caller's keywords ask for a sheet of life stages, or a table of means."""
     return any(roles.get(name) is not None for name in STAGE_KEYWORDS)

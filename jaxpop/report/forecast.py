@@ -7,8 +7,9 @@ import numpy as np
 
 from jaxpop.inference.results import Estimate
 from jaxpop.report import wording
-from jaxpop.report.canvas import SERIES, axes, house_style, legend
+from jaxpop.report.canvas import SERIES, axes, house_style, legend, literal
 from jaxpop.report.terminal import Column, bullets, paragraph, table, text_column
+from jaxpop.support.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,7 +25,7 @@ def forecast_text(forecast: "Forecast", width: int = 80) -> str:
     shown = forecast.cases.iloc[:_MOST_ROWS]
     labels = [text_column(str(name), map(_label, shown[name])) for name in shown]
     hidden = len(forecast.cases) - len(shown)
-    blocks = [
+    blocks = [bullets("What it rests on", forecast.reading, width)] + [
         table(title, labels, _columns(forecast, outcomes, ends), width)
         for title, outcomes, ends in (
             *(
@@ -43,38 +44,30 @@ def forecast_text(forecast: "Forecast", width: int = 80) -> str:
     return "\n\n".join(block for block in blocks if block)
 
 
-def plot_forecast(forecast: "Forecast", *, ax: "Axes | None" = None) -> "Axes":
-    """The share emerged over time in the first eight cases.
+def plot_forecast(
+    forecast: "Forecast", *, ax: "Axes | None" = None, case: int | None = None
+) -> "Axes":
+    """The share emerged over time in the first eight cases, or in each life stage in one case.
 
     The dark band is the 95% interval from the fit, and the pale one holds 95% of cohorts.
 
     Args:
         forecast: What `jaxpop.predict` returned.
         ax: Where to draw.
+        case: The row of `forecast.cases` whose life stages to draw.
     """
-    from matplotlib import dates
-
-    ax, entries = axes(ax), {}
+    if case is not None and not 0 <= case < len(forecast.cases):
+        raise InputError(f"The cases are numbered from 0 to {len(forecast.cases) - 1}, not {case}.")
+    ax = axes(ax)
+    if case is not None:
+        return _plot_life_stages(forecast, case, ax)
+    entries = {}
     shown = forecast.cases.iloc[: len(SERIES)]
     varying = [name for name in shown if shown[name].nunique() > 1] or list(shown)
     for place, colour in enumerate(SERIES[: len(shown)]):
-        shares = 100 * forecast.emerged[place]
-        # The flat end of a curve would squeeze its rise.
-        rising = np.flatnonzero(np.diff(shares[:, 1]) > 0.002 * np.fmax.reduce(shares[:, 1]))
-        count = int(1.15 * rising[-1]) + 3 if rising.size else len(shares)
-        shares, times = shares[:count], forecast.ages[:count]
-        if forecast.is_dated:
-            times = dates.date2num(shown["start"].iloc[place]) + times
-        for ends, strength in ((shares[:, 3:], 0.13), (shares[:, 1:3], 0.25)):
-            ax.fill_between(times, *ends.T, color=colour, alpha=strength, linewidth=0)
         name = ", ".join(f"{column} {_label(shown[column].iloc[place])}" for column in varying)
-        entries[name] = ax.plot(times, shares[:, 0], color=colour)[0]
-    if forecast.is_dated:
-        ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(maxticks=8, minticks=3))
-        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
-    else:
-        ax.set_xlabel(f"Age ({wording.unit_of('mean_time', forecast.unit)})")
-    ax.set(ylim=(0, 100), ylabel="Emerged (% of the cohort)")
+        entries[name] = _draw_share(ax, forecast, place, forecast.emerged, colour)
+    _label_axes(ax, forecast, "Emerged (% of the cohort)")
     if any(entries):
         cases = len(forecast.cases)
         title = f"The first {len(shown)} of {cases:,} cases" if cases > len(shown) else None
@@ -83,15 +76,63 @@ def plot_forecast(forecast: "Forecast", *, ax: "Axes | None" = None) -> "Axes":
 
 
 def save_forecast_picture(forecast: "Forecast", path: Path) -> None:
-    """Write `plot_forecast` as a PNG, without a screen."""
+    """Write `plot_forecast` as a PNG, without a screen; with life stages, the first case's too."""
     from matplotlib.figure import Figure
 
     with house_style():
-        figure = Figure(figsize=(8, 4), layout="constrained")
-        ax = plot_forecast(forecast, ax=figure.add_subplot())
+        has_stages, is_alone = bool(forecast.life_stages), len(forecast.cases) == 1
+        cases = [0] if has_stages and is_alone else [None, 0] if has_stages else [None]
+        figure = Figure(figsize=(8, 4 * len(cases)), layout="constrained")
+        for ax, case in zip(figure.subplots(len(cases), squeeze=False)[:, 0], cases, strict=True):
+            plot_forecast(forecast, ax=ax, case=case)
         key = f"Dark band: uncertainty of the fit. Pale band: 95% of cohorts of {forecast.size:,}."
-        ax.set_title(key, loc="left", fontsize=9)
+        figure.axes[0].set_title(key, loc="left", fontsize=9)
         figure.savefig(path, dpi=130, metadata={"Software": None})
+
+
+def _plot_life_stages(forecast: "Forecast", case: int, ax: "Axes") -> "Axes":
+    from matplotlib import colormaps
+
+    colours = colormaps["viridis"](np.linspace(0.1, 0.85, len(forecast.life_stages)))
+    entries = {
+        f"in {name}": _draw_share(ax, forecast, case, shares, colour)
+        for (name, shares), colour in zip(forecast.life_stages.items(), colours, strict=True)
+    }
+    entries["emerged"] = _draw_share(ax, forecast, case, forecast.emerged, SERIES[1])
+    _label_axes(ax, forecast, "Share of the starting cohort (%)")
+    labels = (f"{name} {_label(own.iloc[case])}" for name, own in forecast.cases.items())
+    title = "\n".join(map(literal, labels))
+    legend(ax, entries, loc="upper left", bbox_to_anchor=(1, 1), title=title, alignment="left")
+    return ax
+
+
+def _draw_share(
+    ax: "Axes", forecast: "Forecast", case: int, series: np.ndarray, colour: Any
+) -> Any:
+    """One share of one case with its two bands, for as long as insects are emerging."""
+    from matplotlib import dates
+
+    # The flat end of a curve would squeeze its rise.
+    slowest = forecast.emerged[case, :, 1]
+    rising = np.flatnonzero(np.diff(slowest) > 0.002 * np.fmax.reduce(slowest))
+    count = int(1.15 * rising[-1]) + 3 if rising.size else len(slowest)
+    shares, times = 100 * series[case, :count], forecast.ages[:count]
+    if forecast.is_dated:
+        times = dates.date2num(forecast.cases["start"].iloc[case]) + times
+    for ends, strength in ((shares[:, 3:], 0.13), (shares[:, 1:3], 0.25)):
+        ax.fill_between(times, *ends.T, color=colour, alpha=strength, linewidth=0)
+    return ax.plot(times, shares[:, 0], color=colour)[0]
+
+
+def _label_axes(ax: "Axes", forecast: "Forecast", share: str) -> None:
+    from matplotlib import dates
+
+    if forecast.is_dated:
+        ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(maxticks=8, minticks=3))
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    else:
+        ax.set_xlabel(f"Age ({wording.unit_of('mean_time', forecast.unit)})")
+    ax.set(ylim=(0, 100), ylabel=share)
 
 
 def _label(value: Any) -> str:

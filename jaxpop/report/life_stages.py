@@ -94,13 +94,16 @@ def stage_story(group: GroupFit, unit: str | None) -> str:
     assert about is not None
     insects, last = wording.counted(group.n, "insect"), wording.printable(about.last_stage)
     names = [wording.printable(phase.name) for phase in group.phases]
-    if about.layout == "milestones":
+    if about.layout == "means":
+        parts = [f"{n:,} for {name}" for n, name in zip(about.finished, names, strict=True)]
+    elif about.layout == "milestones":
         parts = [f"{n:,} finished {name}" for n, name in zip(about.finished, names, strict=True)]
     else:
         verb = "were found as" if about.layout == "samples" else "reached"
         parts = [f"{group.counts['emerged']:,} {verb} {last}"]
     parts += [f"{group.counts['died']:,} died on the way"] * bool(group.counts["died"])
-    said = f"Of {insects}, {', '.join(parts)}."
+    opening = "The means are of so many insects:" if about.layout == "means" else f"Of {insects},"
+    said = f"{opening} {', '.join(parts)}."
     means = [phase.estimates["mean_time"].value for phase in group.phases]
     lengths = [f"{n} {wording.number(t)}" for n, t in zip(names, means, strict=True) if t]
     if not group.converged or not lengths:

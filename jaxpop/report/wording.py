@@ -28,7 +28,7 @@ _VERDICTS = {
     "poor": "the data are clearly far from the model's simulations",
     "few data": "the data leave the timing or its spread open",
     "failed": "the fit did not converge",
-    "untested": "too few distinct ages to test the model, or the check was skipped",
+    "untested": "too few distinct ages to test the model, only their mean, or no check asked for",
     "none": "nobody emerged",
 }
 
@@ -99,7 +99,9 @@ def time_unit(fit: Fit) -> str | None:
         return "day"
     options = fit.provenance.options
     names = [
-        str(options[role]).lower() for role in ("time", "emerged", "died") if options.get(role)
+        str(options[role]).lower()
+        for role in ("time", "emerged", "died", "mean")
+        if options.get(role)
     ]
     if any(re.search("degree|deg_|gdd|°", name) for name in names):
         return None

@@ -12,13 +12,13 @@ from jaxpop.inference.results import Fit
 from jaxpop.observations.cells import Observations
 from jaxpop.observations.reader import read_observations
 from jaxpop.observations.roles import names
-from jaxpop.observations.stage_reader import read_life_stages
+from jaxpop.observations.stage_reader import AnyStageSheet, read_life_stages
 from jaxpop.observations.stage_roles import names_life_stages
 from jaxpop.report.wording import counted
 from jaxpop.support.errors import InputError, JaxpopWarning
 from jaxpop.support.files import progress_folder, require_room
 from jaxpop.workflow.saving import fit_files, save_fit
-from jaxpop.workflow.weather import as_weather
+from jaxpop.workflow.weather import as_record
 
 if TYPE_CHECKING:
     import pandas
@@ -40,6 +40,7 @@ def fit(
     check_replicates: int = 1000,
     check_method: Any = None,
     temperature: str | None = None,
+    swing: str | None = None,
     weather: Any = None,
     site: str | None = None,
     curve: str | Callable[..., Any] | None = None,
@@ -72,6 +73,7 @@ def fit(
         check_method: A simulation method, such as `Gillespie()`, that draws those experiments
             event by event and not directly.
         temperature: The column of constant temperatures in °C, to fit one curve to them all.
+        swing: The column that says how far either side of those a daily sine goes.
         weather: Changing temperatures instead: a file, a data frame or `read_weather`'s result.
         site: The column that says at which of the weather's sites each cohort was.
         curve: `auto` (the default: ranked by AIC), `linear`, `briere`, `lactin-2`, `logan-6`,
@@ -87,7 +89,8 @@ def fit(
         overwrite: Whether an earlier result in `out` may be replaced.
         **roles: The keywords of `read_observations`, such as `time="day"` and `by="food"`.
             For several life stages: `milestone` and `died_in` (each from phases to columns),
-            `stage_counts`, or `stage_column` and `stage_order`.
+            `stage_counts`, or `stage_column` and `stage_order`. For a table of means: `mean`,
+            `sd` or `se`, and `n`. For transfers: `moved_at` and `moved_to`.
 
     Raises:
         InputError: The input or an option is bad, or `out` cannot take the result. All are
@@ -100,7 +103,8 @@ def fit(
         stages=stages,
         smoothing=smoothing,
         temperature=temperature,
-        weather=None if weather is None else as_weather(weather),
+        swing=swing,
+        weather=None if weather is None else as_record(weather),
         site=site,
         curve=curve,
         mortality_curve=mortality_curve,
@@ -134,26 +138,22 @@ def fit(
     return result
 
 
-def _read_sheet(source: Any, roles: dict[str, Any], options: FitOptions) -> Any:
+def _read_sheet(
+    source: Any, roles: dict[str, Any], options: FitOptions
+) -> Observations | AnyStageSheet:
     """Read the columns that the options name, as well as the roles."""
-    is_staged = names_life_stages(roles)
-    if is_staged and options.weather is not None:
-        raise InputError(
-            "Life stages cannot be fitted under --weather. Fit one milestone at a time with "
-            "--emerged, or give constant temperatures with --temperature."
-        )
     if options.is_shared:
         earlier = source.roles if isinstance(source, Observations) else {}
         conditions = names(roles.get("conditions", earlier.get("conditions")), "conditions")
         roles = roles | {"conditions": [*conditions, *options.columns]}
         roles |= {"start_dates": True} if options.weather is not None else {}
     try:
-        if is_staged:
+        if names_life_stages(roles):
             return read_life_stages(source, roles)
         if isinstance(source, Observations):
             return source.with_roles(**roles)
         return read_observations(source, **roles)
     except InputError as error:
         if options.columns:  # the user typed no such option
-            error.typed_as["conditions"] = "--temperature, --site or a formula"
+            error.typed_as["conditions"] = "--temperature, --swing, --site or a formula"
         raise

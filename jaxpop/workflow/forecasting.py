@@ -13,17 +13,20 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from jaxpop.inference.forecast.result import BOUNDS, OUTCOMES, Forecast
+from jaxpop.inference.forecast.result import BOUNDS, OUTCOMES, Forecast, ForecastMap, date_name
 from jaxpop.inference.results import Fit
 from jaxpop.inference.results.saved import SUMMARY_FORMAT, read_fit
+from jaxpop.observations.weather.arrays import WeatherGrid
 from jaxpop.report import wording
 from jaxpop.report.forecast import save_forecast_picture
+from jaxpop.report.maps import save_map_picture
 from jaxpop.report.sheets import write_sheet
 from jaxpop.support.errors import InputError, JaxpopWarning
 from jaxpop.support.files import require_room, writing
 from jaxpop.workflow.weather import as_weather
 
 FORECAST_FILES = ("forecast.csv", "emergence.csv", "forecast.png")
+MAP_FILES = ("forecast.nc", "forecast.png")
 
 _PER_DAY = {"hour": 24.0, "day": 1.0, "week": 1 / 7}
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d)?)?")
@@ -43,14 +46,15 @@ def predict(
     curve: Callable[..., Any] | None = None,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
-) -> Forecast:
+) -> Forecast | ForecastMap:
     """Forecast emergence and survival from a joint fit, in float64.
 
     Args:
         fit: What `fit` returned, or the folder of a saved fit.
         temperature: One constant temperature in °C, or several.
         weather: A file, a data frame, what `read_weather` returned, or an `xarray.DataArray`
-            along `time` and perhaps an axis of sites. Every site is forecast.
+            along `time` and perhaps an axis of sites. Every site is forecast. A grid, as a netCDF
+            file or as xarray with more axes, gives a `ForecastMap`.
         start: The date on which a cohort starts, or several. Default: the first reading.
         treatment: A value, or several, for columns of the fit's formulas. Default: all reared.
         size: Insects in a cohort, for the intervals that hold 95% of cohorts.
@@ -58,7 +62,8 @@ def predict(
         seed: Of the cohorts' luck.
         time_unit: The unit of the fitted sheet's ages, for weather. Default: days.
         curve: The function that was fitted, if it was your own. A saved fit holds no code.
-        out: A folder for `forecast.csv`, `emergence.csv` and `forecast.png`.
+        out: A folder for `forecast.csv`, `emergence.csv` and `forecast.png`; for a grid, for
+            `forecast.nc` and `forecast.png`, and a Dask array is then computed.
         overwrite: Whether an earlier forecast in `out` may be replaced.
 
     Raises:
@@ -78,43 +83,76 @@ def predict(
     fit = fit if isinstance(fit, Fit) else read_fit(fit)
     _check_conditions(fit, temperature, weather, start)
     folder = None if out is None else Path(out).expanduser()
-    if folder is not None:
-        require_room(folder, FORECAST_FILES, overwrite=overwrite)
     unit, temperatures, starts = wording.time_unit(fit), _temperatures(temperature), _starts(start)
     if fit.provenance.options.get("weather"):
         unit = "day"
     if unit and time_unit not in (None, unit):
         raise InputError(f"The fitted ages are in {unit}s, so leave --time-unit out.")
     record = None if weather is None else as_weather(weather)
+    if folder is not None:
+        names = MAP_FILES if isinstance(record, WeatherGrid) else FORECAST_FILES
+        require_room(folder, names, overwrite=overwrite)
 
-    from jaxpop.inference.forecast import predicting
+    from jaxpop.inference.forecast.request import Request
 
-    request = predicting.Request(fit, treatment or {}, curve, size, draws, seed, time_unit or unit)
+    request = Request(fit, treatment or {}, curve, size, draws, seed, time_unit or unit)
+    per_day = _PER_DAY[time_unit or "day"]
+    forecast: Forecast | ForecastMap
     if record is None:
-        forecast = predicting.at_temperatures(request, temperatures)
+        from jaxpop.inference.forecast.steady import at_temperatures
+
+        forecast = at_temperatures(request, temperatures)
+    elif isinstance(record, WeatherGrid):
+        from jaxpop.inference.forecast.maps import on_grid
+
+        forecast = on_grid(request, record, starts, per_day, may_wait=folder is None)
     else:
-        forecast = predicting.under_weather(request, record, starts, _PER_DAY[time_unit or "day"])
-        if request.unit is None:
-            forecast.warnings.append(
-                "The fitted sheet does not say its unit of time, so days are assumed. Give "
-                "--time-unit to confirm or change that."
-            )
+        from jaxpop.inference.forecast.outdoors import under_weather
+
+        forecast = under_weather(request, record, starts, per_day)
+    if record is not None and request.unit is None:
+        forecast.warnings.append(
+            "The fitted sheet does not say its unit of time, so days are assumed. Give "
+            "--time-unit to confirm or change that."
+        )
     if folder is not None:
         with writing(folder) as staging:
-            write_sheet(forecast.to_frame(), staging / FORECAST_FILES[0])
-            write_sheet(forecast.emergence_frame().round(6), staging / FORECAST_FILES[1])
-            save_forecast_picture(forecast, staging / FORECAST_FILES[2])
+            _write(forecast, staging)
     for text in forecast.warnings:
         if record is None or text not in record.warnings:
             warnings.warn(text, JaxpopWarning, stacklevel=2)
     return forecast
 
 
-def forecast_json(forecast: Forecast) -> str:
-    """What `jaxpop predict --json` prints."""
+def _write(forecast: Forecast | ForecastMap, folder: Path) -> None:
+    if isinstance(forecast, Forecast):
+        write_sheet(forecast.to_frame(), folder / FORECAST_FILES[0])
+        write_sheet(forecast.emergence_frame().round(6), folder / FORECAST_FILES[1])
+        save_forecast_picture(forecast, folder / FORECAST_FILES[2])
+        return
+    dataset = forecast.to_xarray()
+    # As numbers of days, in which a blank is NaN to every reader of netCDF.
+    in_days = {"units": "days since 1970-01-01", "dtype": "float64"}
+    encoding = {name: in_days for name, own in dataset.items() if own.dtype.kind == "M"}
+    # Encoded in memory, because HDF5 can crash the process when it meets a full disk.
+    (folder / MAP_FILES[0]).write_bytes(dataset.to_netcdf(engine="h5netcdf", encoding=encoding))
+    save_map_picture(forecast, folder / MAP_FILES[1])
+
+
+def forecast_json(forecast: Forecast | ForecastMap) -> str:
+    """What `jaxpop predict --json` prints. A map's own numbers are only in its netCDF file."""
+    document: dict[str, Any] = {"format": SUMMARY_FORMAT, "size": forecast.size}
+    document |= {"reading": forecast.reading, "warnings": forecast.warnings}
+    if isinstance(forecast, ForecastMap):
+        return json.dumps(document | {"axes": dict(forecast.to_xarray().sizes)})
     frame = forecast.to_frame()
-    dates = [name.replace("age", "date") for name in OUTCOMES[1:]] if forecast.is_dated else []
     milestones = [f"{name}.{outcome}" for name in forecast.milestones for outcome in OUTCOMES]
+    dates = [*filter(None, map(date_name, (*OUTCOMES, *milestones)))] if forecast.is_dated else []
+
+    def by_bound(shares: np.ndarray) -> dict[str, list]:
+        rounded = zip(BOUNDS, shares.round(6).T.tolist(), strict=True)
+        return {bound: list(map(_plain, own)) for bound, own in rounded}
+
     cases = []
     for place, row in enumerate(frame.to_dict("records")):
         values = list(map(_plain, row.values()))
@@ -122,16 +160,10 @@ def forecast_json(forecast: Forecast) -> str:
         for name in (*OUTCOMES, *dates, *milestones):
             case[name] = {x: _plain(row[name if x == "value" else f"{name}_{x}"]) for x in BOUNDS}
         case |= {name: _plain(row[name]) for name in ("unfinished", "outside")}
-        shares = forecast.emerged[place].round(6).T.tolist()
-        case["emerged"] = {x: list(map(_plain, own)) for x, own in zip(BOUNDS, shares, strict=True)}
+        case["emerged"] = by_bound(forecast.emerged[place])
+        case |= {f"{name}.share": by_bound(x[place]) for name, x in forecast.life_stages.items()}
         cases.append(case)
-    document: dict[str, Any] = {"format": SUMMARY_FORMAT, "size": forecast.size}
-    document |= {
-        "unit": forecast.unit,
-        "ages": forecast.ages.tolist(),
-        "cases": cases,
-        "warnings": forecast.warnings,
-    }
+    document |= {"unit": forecast.unit, "ages": forecast.ages.tolist(), "cases": cases}
     return json.dumps(document, allow_nan=False)
 
 

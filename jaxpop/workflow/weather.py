@@ -6,14 +6,13 @@ from collections.abc import Iterable
 from dataclasses import fields, replace
 from typing import Any
 
-import numpy as np
-
 from jaxpop.observations.roles import TableOptions, flag
 from jaxpop.observations.table import issue_warnings
-from jaxpop.observations.weather import Weather, read_weather, units
+from jaxpop.observations.weather import Weather, read_weather
+from jaxpop.observations.weather.arrays import WeatherGrid, is_netcdf, read_arrays
 from jaxpop.support.errors import InputError, JaxpopWarning, spelled
 
-_SAMPLE = 1_000_000  # values of a large grid that are enough to question its unit
+_OF_NETCDF = ("temperature", "minimum", "maximum", "unit")
 _LISTS = ("time", "missing", "keep", "drop", "fill_down")
 _SWITCHES = {"true": True, "yes": True, "": True, "false": False, "no": False}
 _PLACEHOLDERS = {
@@ -28,12 +27,23 @@ _TYPED_AS = {
 }
 
 
-def as_weather(source: Any) -> Weather:
-    """From `read_weather`'s result, a file, a data frame or an xarray `DataArray` along `time`."""
-    if isinstance(source, Weather):
+def as_record(source: Any) -> Weather:
+    """The same as `as_weather`, for a fit, which takes no grid."""
+    weather = as_weather(source)
+    if isinstance(weather, WeatherGrid):
+        raise InputError(
+            "A fit needs the readings where its insects were, and not a grid. Select those cells "
+            "with xarray, along one axis of sites, or write their minima and maxima to a table."
+        )
+    return weather
+
+
+def as_weather(source: Any) -> Weather | WeatherGrid:
+    """From `read_weather`'s result, a file, a data frame, or xarray along `time`."""
+    if isinstance(source, Weather | WeatherGrid):
         return source
-    if hasattr(source, "dims"):
-        return _from_array(source)
+    if hasattr(source, "dims") or is_netcdf(source):
+        return read_arrays(source)
     try:
         return read_weather(source)
     except InputError as error:
@@ -41,7 +51,7 @@ def as_weather(source: Any) -> Weather:
         raise
 
 
-def weather_from_options(path: Any, options: Iterable[str]) -> Weather:
+def weather_from_options(path: Any, options: Iterable[str]) -> Weather | WeatherGrid:
     """Read a file with the command line's NAME=VALUE settings of `read_weather`."""
     keywords: dict[str, Any] = {}
     for option in options:
@@ -53,10 +63,15 @@ def weather_from_options(path: Any, options: Iterable[str]) -> Weather:
             keywords[name] = float(value)
         else:
             keywords[name] = _SWITCHES.get(value.lower()) if name == "skip_bad_rows" else value
+    if is_netcdf(path) and (others := keywords.keys() - set(_OF_NETCDF)):
+        raise InputError(
+            f"A netCDF file takes no --weather-option {min(others)}; it takes "
+            f"{', '.join(_OF_NETCDF)}."
+        )
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", JaxpopWarning)
-            weather = read_weather(path, **keywords)
+            weather = (read_arrays if is_netcdf(path) else read_weather)(path, **keywords)
     except InputError as error:
         error.typed_as |= _TYPED_AS
         raise
@@ -64,57 +79,3 @@ def weather_from_options(path: Any, options: Iterable[str]) -> Weather:
     reading = tuple(spelled(sentence, _TYPED_AS) for sentence in weather.reading)
     issue_warnings(doubts)
     return replace(weather, warnings=doubts, reading=reading)
-
-
-def _from_array(array: Any) -> Weather:
-    """Each reading holds until the next, and the last for one more step. °C is not copied."""
-    others = [name for name in array.dims if name != "time"]
-    if not hasattr(array, "dtype") or "time" not in array.dims or len(others) > 1:
-        raise InputError(
-            "Weather as xarray must be a DataArray along `time` and at most one axis of sites; "
-            "stack a grid's axes into one first."
-        )
-    times = array["time"].to_numpy()
-    if times.dtype.kind != "M" or len(times) < 2 or not (np.diff(times).astype(int) > 0).all():
-        raise InputError("The weather's `time` must hold two dates or more, in ascending order.")
-    times = times.astype("datetime64[s]")
-    steps = np.diff(times)
-    if steps.max() > 1.5 * np.median(steps):
-        raise InputError("The weather's `time` has gaps. Resample it, leaving NaN in them.")
-    values = np.atleast_2d(array.transpose(*others, "time").to_numpy())
-    if values.dtype.kind not in "fiu" or not values.size:
-        raise InputError("The weather must hold temperatures, with NaN for gaps.")
-    values = _in_celsius(values, times, array.attrs.get("units", array.attrs.get("unit")))
-    coarse = "There is at most one reading a day, so the daily cycle is lost."
-    sites = array[others[0]].to_numpy().tolist() if others else [None]
-    return Weather(
-        sites=tuple(sites),
-        site_column=str(others[0]) if others else None,
-        edges=(np.append(times, times[-1] + steps[-1]),) * len(values),
-        temperatures=tuple(values),
-        reading=("Each reading of the weather holds until the next.",),
-        warnings=(coarse,) * bool(np.median(steps) >= np.timedelta64(1, "D")),
-        source="array",
-        checksum="",
-    )
-
-
-def _in_celsius(values: np.ndarray, times: np.ndarray, stated: object) -> np.ndarray:
-    """[site, time] values in °C, from the unit that an attribute states."""
-    remedy = 'Set its attribute `units` to "degC", "degF", "K" or "tenths".'
-    unit = "C" if stated is None else units.unit_named(str(stated))
-    if unit is None:
-        raise InputError(f"The weather is in {stated!r}, which is no unit of temperature. {remedy}")
-    if stated is None:
-        sample = values[:: max(values.size // _SAMPLE, 1)].reshape(-1, 1).astype(float)
-        if doubt := units.doubt_of_celsius(sample, times.astype(float)):
-            span = f"{np.nanmin(sample):g} to {np.nanmax(sample):g}"
-            raise InputError(f"The weather states no unit, and runs from {span}, {doubt}. {remedy}")
-    celsius = values if unit == "C" else units.UNITS[unit].to_celsius(values)
-    low, high = np.fmin.reduce(celsius, axis=None), np.fmax.reduce(celsius, axis=None)
-    if not units.COLDEST <= low <= high <= units.HOTTEST or (values == -99).any() & (unit == "F"):
-        raise InputError(
-            f"The weather runs from {low:g} to {high:g} °C. It must hold temperatures, with NaN "
-            f"for gaps and no other code. {remedy}"
-        )
-    return celsius

@@ -64,7 +64,7 @@ def experiment(rng, choices, insects=1200):
             speed = (celsius - T_MIN) / (25 - T_MIN) * RICH_SPEED ** (food == "rich")
             speed *= np.exp(rng.normal(0, VIAL_SD * choices.vials))
             lives = live(rng, insects // len(conditions) // vials, choices, speed)
-            rows, roles = _recorded(choices.observed, *lives)
+            rows, roles = recorded(choices.observed, *lives)
             parts.append(rows.assign(celsius=celsius, food=food, vial=vial))
     options = {"model": choices.model, "method": choices.method, "deaths": choices.deaths}
     options |= {"temperature": "celsius", "curve": "linear"} if choices.curve else {}
@@ -74,7 +74,7 @@ def experiment(rng, choices, insects=1200):
     return pd.concat(parts, ignore_index=True), roles | options
 
 
-def _recorded(observed, milestones, death):
+def recorded(observed, milestones, death):
     if observed == "stage counts":
         days = np.arange(3.0, 22, 3)
         counts = [np.bincount((milestones[death > t] <= t).sum(axis=1), minlength=3) for t in days]

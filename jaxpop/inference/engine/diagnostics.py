@@ -1,12 +1,11 @@
 """Whether NUTS draws can be trusted, in numbers and in plain words."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from numpyro.diagnostics import effective_sample_size, gelman_rubin
 from scipy.special import ndtri
-from scipy.stats import rankdata
 
 from jaxpop.inference.estimates import Diagnostics
 
@@ -14,10 +13,26 @@ MOST_R_HAT = 1.01
 LEAST_EFFECTIVE_SAMPLES = 400
 
 
+class Draws(NamedTuple):
+    """One posterior's draws and ArviZ's sample statistics, each [chain, draw, ...]."""
+
+    values: dict[str, np.ndarray]
+    statistics: dict[str, np.ndarray]
+    diagnostics: Diagnostics
+
+    @property
+    def is_trustworthy(self) -> bool:
+        """Whether the draws pass their diagnostics."""
+        return is_trustworthy(self.diagnostics)
+
+
 def diagnose(
     values: Iterable[Float[np.ndarray, "chain draw ..."]], diverged: Bool[np.ndarray, "chain draw"]
 ) -> Diagnostics:
     """The worst rank-normalised split R-hat and bulk effective sample size over all the values."""
+    # Imported here, since a fit by maximum likelihood would wait half a second for them.
+    from numpyro.diagnostics import effective_sample_size, gelman_rubin
+
     series = np.concatenate([np.reshape(value, (*diverged.shape, -1)) for value in values], axis=-1)
     divergences, draws = int(diverged.sum()), diverged.size
     if np.isnan(series).any():
@@ -50,6 +65,8 @@ def is_trustworthy(diagnostics: Diagnostics) -> bool:
 
 
 def _normal_scores(series: np.ndarray) -> np.ndarray:
+    from scipy.stats import rankdata
+
     ranks = rankdata(series.reshape(-1, series.shape[-1]), axis=0)
     return ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(series.shape)
 

@@ -11,11 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
-from numpyro.infer.hmc import hmc
 
 from jaxpop.inference.engine.checkpoint import remembered
-from jaxpop.inference.engine.diagnostics import diagnose, is_trustworthy
-from jaxpop.inference.estimates import Diagnostics
+from jaxpop.inference.engine.diagnostics import Draws, diagnose
 from jaxpop.numerics.compiling import quick_compilation
 from jaxpop.support.cores import usable_cores
 from jaxpop.support.errors import InputError
@@ -51,19 +49,6 @@ class Target(NamedTuple):
     data: PyTree
     centre: Float[np.ndarray, " parameter"]
     spread: Float[np.ndarray, " parameter"]
-
-
-class Draws(NamedTuple):
-    """One posterior's draws and ArviZ's sample statistics, each [chain, draw, ...]."""
-
-    values: dict[str, np.ndarray]
-    statistics: dict[str, np.ndarray]
-    diagnostics: Diagnostics
-
-    @property
-    def is_trustworthy(self) -> bool:
-        """Whether the draws pass their diagnostics."""
-        return is_trustworthy(self.diagnostics)
 
 
 def sample(
@@ -134,6 +119,8 @@ def sample(
 def _chain_runner(
     log_density: LogDensity, describe: Describe, sampling: Sampling, dense_mass: bool
 ) -> Callable[..., dict[str, Array]]:
+    from numpyro.infer.hmc import hmc
+
     def run_chain(key: Array, target: Target, acceptance: Array, thinning: Array) -> dict:
         def position(scaled: Array) -> Array:
             return target.centre + target.spread * scaled

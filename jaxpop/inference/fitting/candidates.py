@@ -14,10 +14,12 @@ from jaxpop.inference.engine.parameters import Layout, Parameter, ParameterSet
 from jaxpop.inference.fitting.experiment import Experiment
 from jaxpop.inference.fitting.likelihood import Likelihood, Problem, Vials
 from jaxpop.inference.fitting.options import FitOptions, Stages
+from jaxpop.inference.fitting.regimes import mixture_of
 from jaxpop.inference.model.choices import MOST_STAGES
 from jaxpop.inference.model.course import COLUMNS, HAZARD, MORTALITY, count_rows
 from jaxpop.inference.model.durations import find_law
 from jaxpop.inference.model.durations.base import Blocks, DurationLaw, LawOptions, Room
+from jaxpop.inference.model.exposure import Exposure, Mixture, gather_rows
 from jaxpop.inference.model.landmarks import LANDMARKS
 from jaxpop.inference.model.links import Conditions, Constant, Shared
 from jaxpop.inference.model.model import DeathAges, Model, common_parameters, gather_parameters
@@ -108,15 +110,25 @@ class FitBatch:
         """One field of every experiment's outline."""
         return np.array([getattr(each.outline, name) for each in self.experiments])
 
+    @property
+    def follows_clocks(self) -> bool:
+        """Whether the likelihood follows a changing temperature, and not just its mean rates."""
+        is_changing = self.experiments[0].regimes is not None
+        return is_changing and self.own_estimates is None and not self.scheme.takes_mean_rates
+
     def units(self, experiment: Experiment, has_vials: bool) -> tuple[list[Scheme], np.ndarray]:
         """An experiment's units, and each one's condition."""
+        if self.follows_clocks:
+            exposed = experiment.exposed_units(has_vials, self.has_own_deaths)
+            return [each.records for each in exposed], np.array([each.owner for each in exposed])
         if not has_vials:
             return experiment.conditions, np.arange(len(experiment.conditions))
         return [vial for *_, vial in experiment.vials], np.array([x[0] for x in experiment.vials])
 
     def pose(self, specification: Specification) -> tuple[Likelihood, ParameterSet, Problem]:
         """A candidate's likelihood, its parameters, and a problem for each experiment."""
-        even = self.scheme.needs_even_mortality
+        # Only with one mortality for all its runs is a life stage an exact change of clock.
+        even = self.scheme.needs_even_mortality or (self.follows_clocks and not self.has_own_deaths)
         model = Model(specification.law, specification.link, self.has_own_deaths, even)
         parameters = self.parameters(specification)
         problems = self._with_vials if specification.has_vials else self._without_vials
@@ -185,7 +197,9 @@ class FitBatch:
 
     @cached_property
     def _places_deaths(self) -> np.ndarray:
-        return self.of_outlines("places_deaths") & (not self.has_own_deaths)
+        return self.of_outlines("places_deaths") & (
+            not (self.has_own_deaths or self.follows_clocks)
+        )
 
     @cached_property
     def _histograms(self) -> list[list[list[DeathHistogram]]]:
@@ -244,10 +258,9 @@ class FitBatch:
             outlines = [unit.outline for unit in units]
             is_blank = np.array([not (x.finished.any() or x.places_deaths) for x in outlines])
             vials = stack([Vials(is_blank, np.zeros((len(units), 2)))])
-        if first.steps is not None:
-            units, weather = first.exposed(units, owner)
-            exposure = stack([weather])
-        if self.own_estimates is None:
+        if self.follows_clocks:
+            observed, exposure = (stack([part]) for part in self._changing_tables(has_vials))
+        elif self.own_estimates is None:
             reached = np.repeat(self.of_outlines("is_fitted").sum(axis=-1), len(owner)).tolist()
             tables = type(self.scheme).tabulate(units, reached, self.order)
             observed = jax.tree.map(lambda x: x.reshape(count, len(owner), *x.shape[1:]), tables)
@@ -274,6 +287,7 @@ class FitBatch:
             observed=observed,
             owner=np.tile(owner, (count, 1)),
             exposure=exposure,
+            mixture=self._mixture,
             deaths=self._death_ages,
             vials=vials,
             places_deaths=self._places_deaths,
@@ -281,23 +295,40 @@ class FitBatch:
             rise=np.tile(rise, (count, 1, 1)),
         )
 
+    def _changing_tables(self, has_vials: bool) -> tuple[Any, Exposure]:
+        units = self.experiments[0].exposed_units(has_vials, self.has_own_deaths)
+        records: list[Any] = [each.records for each in units]
+        found = type(self.scheme).tabulate_changing(records, self.order, self.has_own_deaths)
+        horizons = np.array([each.horizon for each in units]) if found.needs_survey else None
+        steps = [each.steps for each in units]
+        return found.tables, gather_rows(steps, found.ages, horizons, found.needs_emergence)
+
+    @cached_property
+    def _mixture(self) -> Mixture | None:
+        experiment, own = self.experiments[0], self.own_estimates
+        if experiment.regimes is None or self.follows_clocks:
+            return None
+        moments = np.full((len(TARGETS), *experiment.finished.shape), np.nan)
+        if own is not None:
+            moments = np.where(own.is_known & (own.side == 0), np.exp(own.centre), np.nan)
+            moments = moments.swapaxes(1, 2)
+        return stack([mixture_of(experiment.regimes, moments[0], moments[-1])])
+
     def _layouts(self, model: Model, problems: Problem) -> tuple[Layout, Layout, Layout]:
         """The `marks`, `course` and `details` of a `Likelihood`."""
         law, life_stages, conditions = model.law, len(self.stages), problems.floors.shape[1]
         marks: dict[str, tuple[int, ...]] = {}
-        course: dict[str, tuple[int, ...]] = {}
         if isinstance(model.link, Shared):
             marks |= {"values": problems.bounds.low.shape[1:], "vial_sd": (2,)}
             if model.link.is_thermal:
                 marks["landmarks"] = life_stages, len(LANDMARKS)
         if problems.exposure is None:
             marks["summaries"] = conditions, count_rows(law, life_stages), len(COLUMNS)
-            by_run = conditions, law.classes, life_stages, law.runs
-            course = dict.fromkeys(("stages", "rates", "mortality"), by_run) | {
-                "shares": by_run[:2]
-            }
-            if problems.deaths is not None:
-                course |= dict.fromkeys(("hazard", "late"), (conditions, life_stages))
+        by_run = conditions, law.classes, life_stages, law.runs
+        course: dict[str, tuple[int, ...]] = dict.fromkeys(("stages", "rates", "mortality"), by_run)
+        course["shares"] = by_run[:2]
+        if problems.deaths is not None:
+            course |= dict.fromkeys(("hazard", "late"), (conditions, life_stages))
         if self.own_estimates is not None:
             details = Layout.of(
                 spreads=(len(TARGETS), len(GRID), len(self.own_estimates.treatment_grid))

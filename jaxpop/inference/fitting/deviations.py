@@ -1,27 +1,33 @@
 """A joint fit whose conditions keep their own numbers, and scatter about its curves."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxpop.inference.engine.batches import stack
 from jaxpop.inference.estimates import Estimate
 from jaxpop.inference.fitting.candidates import FitBatch, Specification
 from jaxpop.inference.fitting.experiment import Experiment
 from jaxpop.inference.fitting.intervals import Profiled
+from jaxpop.inference.fitting.regimes import Regime
 from jaxpop.inference.fitting.search import Solution
 from jaxpop.inference.results.fits import GroupFit
 from jaxpop.inference.results.shared import TARGETS
 from jaxpop.inference.schemes.scatter import GRID, PRIOR_SCALES, SCATTERED, OwnEstimates
 
 _ENOUGH = 5  # emerged, or still alive at the end, for a condition to speak for itself
+# With fewer, the curve is better told by the days within the batches than by the batches' means.
+_FEWEST_BATCHES = 5
+_MOVES_APART = 0.3  # of a condition's SD: moves that differ by more add to it noticeably
 
 
 def can_stand_alone(experiment: Experiment) -> bool:
     """Whether most conditions in which any emerged have enough for a fit of their own."""
     emerged = experiment.finished[:, -1]
-    return experiment.steps is None and np.median(emerged[emerged > 0]) >= _ENOUGH
+    has_few_batches = experiment.is_outdoors and _replicates(experiment) < _FEWEST_BATCHES
+    return not has_few_batches and bool(np.median(emerged[emerged > 0]) >= _ENOUGH)
 
 
 def own_estimates(fits: Sequence[GroupFit], experiment: Experiment) -> OwnEstimates:
@@ -29,16 +35,21 @@ def own_estimates(fits: Sequence[GroupFit], experiment: Experiment) -> OwnEstima
     numbers = np.stack([_marks(fit) for fit in fits], axis=2)
     for place, condition in enumerate(experiment.conditions):
         outline = condition.outline
-        if not outline.finished[0] and outline.counts["developing"] >= _ENOUGH:
+        if not outline.finished.any() and outline.counts["developing"] >= _ENOUGH:
             # Any that do finish the first life stage take longer than they were watched.
             numbers[0, 0, place, 1] = np.log(outline.last_age)
-    return OwnEstimates.of(numbers, experiment.temperatures[:, 0])
+    is_blurred = np.array(
+        [_moves_blur(fit, own) for fit, own in zip(fits, experiment.regimes or (), strict=False)],
+        bool,
+    )
+    if is_blurred.any() and np.isfinite(numbers[2][:, ~is_blurred, 0]).any(axis=-1).all():
+        numbers[2][:, is_blurred] = np.nan
+    return OwnEstimates.of(numbers, experiment.chambers)
 
 
 def leaving_scatter(variants: Sequence[Specification], batch: FitBatch) -> list[Specification]:
     """The variants under one run, and if possible with a temperature to spare for the scatter."""
-    experiment = batch.experiments[0]
-    count = len(np.unique(experiment.temperatures[experiment.finished[:, -1] > 0]))
+    count = _replicates(batch.experiments[0])
     spare = [x for x in variants if x.link.curves[x.curve].size < max(count, 4)]  # type: ignore[union-attr]
     return [each._replace(law=batch.law("uniform")) for each in spare or variants]
 
@@ -95,19 +106,52 @@ def with_deviations(
     return results
 
 
-def scatter_levels(profiled: Profiled, levels: Sequence[float]) -> dict[str, list[float]]:
-    """Quantiles of the posterior of the conditions' SD about each curve that they tell of."""
-    observed, layout = profiled.batch.own_estimates, profiled.solution.likelihood.quantities
-    if observed is None:
-        return {}
-    chances = layout.split(profiled.rounded.points.quantities[0])["spreads"]
-    total = np.hypot(GRID[:, None], observed.treatment_grid).ravel()
-    order, found = np.argsort(total), {}
-    for place in np.flatnonzero(observed.is_known.any(axis=(1, 2))):
-        weights = chances[place].ravel()[order]
-        own = np.interp(levels, np.cumsum(weights) - weights / 2, total[order])
-        found[TARGETS[place]] = (PRIOR_SCALES[place] * own).tolist()
+def scatter_estimates(profiled: Profiled) -> dict[str, Estimate]:
+    """The posterior of the conditions' SD about each curve that they tell of."""
+    quantities, found = profiled.rounded.points.quantities[0], {}
+    for target, sds, chances in _scatter_laws(profiled.solution, profiled.batch, quantities):
+        levels = np.interp([0.5, 0.025, 0.975], np.cumsum(chances) - chances / 2, sds)
+        found[f"scatter_{target}"] = Estimate(*levels.tolist())
     return found
+
+
+def drawn_scatter(
+    solution: Solution, batch: FitBatch, quantities: np.ndarray, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    """One of each such SD for each draw of the curves, from its posterior given that draw."""
+    drawn = {}
+    for target, sds, chances in _scatter_laws(solution, batch, quantities):
+        places = (np.cumsum(chances, axis=-1) < rng.random((len(chances), 1))).sum(axis=-1)
+        drawn[target] = sds[np.minimum(places, len(sds) - 1)]
+    return drawn
+
+
+def _scatter_laws(
+    solution: Solution, batch: FitBatch, quantities: Float[np.ndarray, "... quantity"]
+) -> Iterator[tuple[str, Float[np.ndarray, " node"], Float[np.ndarray, "... node"]]]:
+    """Each target, the ascending values of its SD, and their chances."""
+    if (observed := batch.own_estimates) is None:
+        return
+    chances = solution.likelihood.quantities.split(quantities)["spreads"]
+    chances = chances.reshape(*chances.shape[:-2], -1)
+    total = np.hypot(GRID[:, None], observed.treatment_grid).ravel()
+    order = np.argsort(total)
+    for place in np.flatnonzero(observed.is_known.any(axis=(1, 2))):
+        yield TARGETS[place], PRIOR_SCALES[place] * total[order], chances[..., place, :][..., order]
+
+
+def _replicates(experiment: Experiment) -> int:
+    """The chambers, or the batches outdoors, in which any emerged."""
+    return len(np.unique(experiment.chambers[experiment.finished[:, -1] > 0]))
+
+
+def _moves_blur(fit: GroupFit, regimes: Sequence[Regime]) -> bool:
+    """Whether a condition's spread is partly that of the ages at which its insects were moved."""
+    ages, weights = np.array([(each.moved_at, each.weight) for each in regimes]).T
+    if np.count_nonzero(weights) < 2:
+        return False
+    spread = np.sqrt(np.cov(ages, aweights=weights, ddof=0))
+    return bool(spread > _MOVES_APART * (fit.estimates["sd_time"].value or 0.0))
 
 
 def _marks(fit: GroupFit) -> np.ndarray:

@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxpop.inference.engine.batches import take
-from jaxpop.inference.engine.nuts import Draws
+from jaxpop.inference.engine.diagnostics import Draws
 from jaxpop.inference.estimates import Estimate
 from jaxpop.inference.fitting import check, messages, pictures, sandwich
 from jaxpop.inference.fitting.candidates import FitBatch
+from jaxpop.inference.fitting.cohorts import exposed_cohorts
 from jaxpop.inference.fitting.intervals import HIGH, LEVELS, LOW, NUDGE, Numbers, Profiled
 from jaxpop.inference.fitting.options import LIFE_STAGES_MODEL
 from jaxpop.inference.fitting.sampling import pooled, samples_whole_stages
@@ -68,7 +69,7 @@ def blank_result(group: Scheme, batch: FitBatch, is_evidence: bool = False) -> G
             # Clopper and Pearson's exact interval for no successes.
             rows[row]["survival"] = Estimate(0.0, 0.0, 1 - 0.025 ** (1 / size))
     about = None
-    if records.layout is not None:
+    if records.layout is not None and records.life_stages:
         about = LifeStages(
             records.layout, group.is_composite, outline.finished.tolist(), records.last_stage
         )
@@ -155,7 +156,7 @@ class Assembly:
             ages[:, place] = each[place].ages_at(LEVELS)
         if isinstance(each[0], SteadyCohorts):
             return natural_draws(pooled(self.draws)[1], self.profiled, self.row), ages
-        summaries = np.stack([cohorts.summaries() for cohorts in each], axis=1)[:, :, None]
+        summaries = np.stack([cohorts.summaries() for cohorts in each], axis=1)
         summaries[..., HAZARD] = np.exp(-summaries[..., HAZARD])
         return summaries, ages
 
@@ -180,9 +181,9 @@ class Assembly:
             if is_shared
             else failures + [messages.INTERVAL_NOT_FOUND] * (not self.profiled.found[self.row])
         )
-        if batch.options.check_replicates:
+        if batch.options.check_replicates and batch.records.layout != "means":
             fit = self._checked(fit, group, place, rng, vials_differ)
-        if not outline.finished[0]:
+        if not outline.finished.any():
             return replace(fit, warnings=said + fit.warnings)
 
         fit = self._with_estimates(fit, group, place)
@@ -335,9 +336,9 @@ class Assembly:
         cohorts = self.cohorts[place].at(rows)
         if isinstance(cohorts, SteadyCohorts):
             return SteadyCohorts(cohorts.law, cohorts.courses.scaled(*factors.T))
-        return self.profiled.exposed(self.profiled.nudged_values(self.row)[rows], factors, [place])[
-            0
-        ]
+        solution, batch = self.profiled.solution, self.profiled.batch
+        nudged = self.profiled.nudged_values(self.row)[rows]
+        return exposed_cohorts(solution, batch, nudged, factors, [place])[0]
 
 
 def is_resolved(solution: Any, batch: FitBatch) -> np.ndarray:
@@ -350,13 +351,9 @@ def is_resolved(solution: Any, batch: FitBatch) -> np.ndarray:
 
 
 def _observed(group: Scheme, life_stage: int | None) -> dict[str, float | None]:
-    end_points = group.end_points(life_stage)
-    if end_points is None or not end_points.schedule.plain.is_finished:
-        return dict.fromkeys(PLAIN_QUANTITIES)
-    values = end_points.schedule.plain[: len(PLAIN_QUANTITIES)]
     return {
         name: float(x) if np.isfinite(x) else None
-        for name, x in zip(PLAIN_QUANTITIES, values, strict=True)
+        for name, x in zip(PLAIN_QUANTITIES, group.plain(life_stage), strict=True)
     }
 
 
@@ -390,8 +387,9 @@ def _take_in_plain_intervals(numbers: Numbers, group: Scheme, batch: FitBatch) -
     fits_spread = not any(each.total for each in batch.stages)
     for row, life_stage in zip(numbers.summaries, [None, *life_stages], strict=False):
         end_points = group.end_points(life_stage)
-        by_vial = batch.records.names_vials
-        plain = end_points and plain_intervals(end_points.schedule, LEVELS.tolist(), by_vial)
+        if end_points is None:
+            continue
+        plain = plain_intervals(end_points.schedule, LEVELS.tolist(), batch.records.names_vials)
         if plain is None:
             continue
         widen(row[MEAN_TIME], plain.mean_time)

@@ -25,6 +25,7 @@ from jaxpop.inference.engine.profile import (
 )
 from jaxpop.inference.fitting import sandwich
 from jaxpop.inference.fitting.candidates import FitBatch
+from jaxpop.inference.fitting.cohorts import exposed_cohorts, steady_cohorts
 from jaxpop.inference.fitting.search import Rounded, Solution, round_stages
 from jaxpop.inference.model.course import (
     COLUMNS,
@@ -37,8 +38,8 @@ from jaxpop.inference.model.course import (
     STAGES,
     count_rows,
 )
+from jaxpop.inference.model.exposed import ExposedCohorts
 from jaxpop.inference.model.totals import SteadyCohorts
-from jaxpop.inference.model.weather import ExposedCohorts, Population, follow
 from jaxpop.inference.results.fits import AGE_LEVELS
 
 VALUE, LOW, HIGH = range(3)
@@ -126,16 +127,13 @@ class Profiled:
         solution, likelihood = self.solution, self.solution.likelihood
         if solution.problems.exposure is not None:
             rows = self.nudged_values(row)
-            return self.exposed(rows if values is None else np.vstack([rows, values]))
+            rows = rows if values is None else np.vstack([rows, values])
+            return exposed_cohorts(solution, self.batch, rows)
         size = likelihood.marks.size + likelihood.course.size
         moves = NUDGE * solution.maxima.sensitivity[row, :size].T[self.columns]
         rows = self.rounded.points.quantities[row, :size] + np.vstack([np.zeros(size), moves])
         rows = rows if quantities is None else np.vstack([rows, quantities[:, :size]])
-        courses = likelihood.courses_in(rows, take(solution.problems.deaths, row))
-        conditions = range(courses.shares.shape[1])
-        return [
-            SteadyCohorts(likelihood.model.law, take(courses, np.s_[:, at])) for at in conditions
-        ]
+        return steady_cohorts(solution, row, rows)
 
     def nudged_values(self, row: int) -> Float[np.ndarray, "1+column parameter"]:
         """A problem's parameters at its estimate, and nudged along each of the `columns`."""
@@ -143,25 +141,6 @@ class Profiled:
         moves = np.pad(NUDGE * maximum.basis.T[self.columns], ((1, 0), (0, 0)))
         moved = bounds.values(maximum.points.position + moves)
         return self.rounded.values[row] + (moved - moved[0])
-
-    def exposed(
-        self, values: np.ndarray, factors: np.ndarray | None = None, places: Sequence[int] = ()
-    ) -> list[ExposedCohorts]:
-        """Some conditions, or all, under their weather, at some values of the parameters."""
-        specification, experiment = self.solution.specification, self.batch.experiments[0]
-        link: Any = specification.link
-        link = replace(link, curves=(link.curves[specification.curve],))
-        factors = np.ones((len(values), 2)) if factors is None else factors
-        population = Population(link, False, self.solution.parameters.layout.split(values), factors)
-        conditions, cohorts = take(self.solution.problems.conditions, 0), []
-        assert experiment.steps is not None
-        for place in places or range(len(experiment.steps)):
-            ages, temperatures = experiment.steps[place]
-            own = conditions._replace(designs=take(conditions.designs, [place]))
-            steps = temperatures[:, None], np.diff(ages)[:, None]
-            followed = follow(population, own, *steps, keep_totals=True)
-            cohorts.append(ExposedCohorts(ages[: len(followed.emerged)], followed))
-        return cohorts
 
     def numbers(
         self, values: np.ndarray | None = None, quantities: np.ndarray | None = None
@@ -176,7 +155,7 @@ class Profiled:
         ]
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             if is_exposed:
-                rows = np.stack([each.summaries() for each in cohorts[0]], axis=1)[:, None, :, None]
+                rows = np.stack([each.summaries() for each in cohorts[0]], axis=1)[:, None]
                 logs = np.log(rows + solution.problems.floors)
                 centre, ends = logs[0], self._from_rows(logs, correction)
             else:

@@ -9,11 +9,19 @@ import numpy as np
 from scipy.special import chdtrc
 
 from jaxpop.inference.engine.batches import take
-from jaxpop.inference.engine.draws import DRAWS, likelihood_draws
-from jaxpop.inference.engine.nuts import Draws
+from jaxpop.inference.engine.diagnostics import Draws
+from jaxpop.inference.engine.draws import DRAWS
 from jaxpop.inference.engine.posterior import to_data_tree
 from jaxpop.inference.estimates import Estimate
-from jaxpop.inference.fitting import check, deviations, messages, parameters, responses, sandwich
+from jaxpop.inference.fitting import (
+    averaging,
+    check,
+    deviations,
+    messages,
+    parameters,
+    responses,
+    sandwich,
+)
 from jaxpop.inference.fitting.candidates import FitBatch, Specification
 from jaxpop.inference.fitting.experiment import Experiment, describe
 from jaxpop.inference.fitting.groups import Assembly, as_estimate, credible_where_known
@@ -33,10 +41,7 @@ from jaxpop.inference.schemes.sheets import Records
 from jaxpop.support.errors import InputError
 from jaxpop.support.progress import progress
 
-_SCATTER_LEVELS = [(k + 0.5) / 40 for k in range(40)]
 _FEW_VIALS = 3  # more than the parameters of speed
-# Of Metropolis steps for the draws. With vials each point costs dozens of others.
-_MOST_ROUNDS, _MOST_ROUNDS_WITH_VIALS = 8, 2
 
 
 class Jointly(NamedTuple):
@@ -62,7 +67,7 @@ def plan_joint_fit(
     """The curves and shapes of mortality that the temperatures and the priors allow."""
     batch = FitBatch([experiment], records, options)
     curves = [find_curve(choice) for choice in options.curve_choices]
-    count = len(experiment.tested_temperatures)
+    count = _distinct_temperatures(experiment)
     if len(curves) > 1:
         curves = [curve for curve in curves if curve.size <= count]
     shapes = options.mortality_choices if experiment.outline.is_mortal else ("none",)
@@ -94,7 +99,7 @@ def fit_jointly(
 ) -> Jointly:
     """Fit the shared model. Conditions that have `own_fits` report those, with their deviations."""
     batch = FitBatch([experiment], records, options)
-    if own_fits is not None and options.temperature and not options.vial_effects:
+    if own_fits is not None and options.is_thermal and not options.vial_effects:
         batch = replace(batch, own_estimates=deviations.own_estimates(own_fits, experiment))
         variants = deviations.leaving_scatter(variants, batch)
     with progress("Fitting"):
@@ -117,9 +122,7 @@ def fit_jointly(
     ranking[0] = solution = profiled.solution if restricted is solution else solution
     with progress("Testing terms and drawing for forecasts"):
         tests = _term_tests(solution, batch)
-        rounds = _MOST_ROUNDS_WITH_VIALS if options.vial_effects else _MOST_ROUNDS
-        pilot = likelihood_draws(profiled.solution.objective, profiled.solution.maxima, rng, rounds)
-    drawn = solution.problems.bounds.values(pilot.position)
+        pilot, drawn = averaging.draw(profiled.solution, batch, rng)
     found = parameters.estimates_of(reported, profiled, profiled.stretched_ends())
     found |= dict.fromkeys(unseen, Estimate())
 
@@ -145,7 +148,8 @@ def fit_jointly(
         loo = None if batch.scheme.is_composite else leave_one_out(solution, batch, draws)
 
     if own_fits is None:
-        assembly = Assembly(profiled, 0, take(profiled.numbers(drawn, pilot.quantities), 0), draws)
+        numbers = take(profiled.numbers(drawn.values, pilot.quantities), 0)
+        assembly = Assembly(profiled, 0, numbers, draws)
         groups = _condition_results(
             assembly, {x.name: own for x, own in found.items() if x.block == "stages"}, rng
         )
@@ -155,9 +159,9 @@ def fit_jointly(
     said = assembly.failures + [messages.INTERVAL_NOT_FOUND] * (not profiled.found[0])
     if options.vial_effects and vial_freedom(solution, batch)[1] < _FEW_VIALS:
         said.append(messages.FEW_VIALS)
-    if experiment.temperature and curve.size > len(tested):
+    if options.is_thermal and curve.size > (count := _distinct_temperatures(experiment)):
         said.append(
-            f"The curve has {curve.size} parameters and the experiment only {len(tested)} "
+            f"The curve has {curve.size} parameters and the experiment only {count} "
             "temperatures, so it is not identified. Use a simpler --curve."
         )
     if loo is not None and loo.unreliable:
@@ -165,14 +169,15 @@ def fit_jointly(
 
     best = profiled.rounded.values[0]
     if draws is not None:
-        drawn = rng.permutation(pooled(draws)[0])
+        drawn = averaging.Drawn(rng.permutation(pooled(draws)[0])[:DRAWS], {}, None)
         best = solution.values[0]  # the sampler's E is real
     estimates, limits = _within_experiment(
         found, batch, responses.base_speeds(solution, best, tested), curve.name
     )
-    scatter = deviations.scatter_levels(profiled, (0.5, 0.025, 0.975))
-    estimates |= {f"scatter_{target}": Estimate(*numbers) for target, numbers in scatter.items()}
-    model = _record(profiled, ranking, best, drawn[:DRAWS], own_fits, draws is not None)
+    estimates |= deviations.scatter_estimates(profiled)
+    model = _record(profiled, ranking, best, drawn.values, own_fits, draws is not None)
+    with progress("Drawing from the other curves"):
+        model = averaging.with_forecast_draws(model, solution, drawn, search.ranking, batch, rng)
     model = replace(
         model,
         tests=tests,
@@ -182,7 +187,6 @@ def fit_jointly(
             for x in reported
             if x.block.endswith("_effect")
         ],
-        scatter=deviations.scatter_levels(profiled, _SCATTER_LEVELS),
     )
     vials = (
         [describe(records.vials[number]) for _, number, _ in experiment.vials]
@@ -222,6 +226,15 @@ def joint_posterior(parts: Sequence[Jointly]) -> Any:
     coords = {"contrast": list(contrasts), "vial": list(vials), "effect": ["speed", "mortality"]}
     coords["group"] = [describe(part.model.group) for part in parts]
     return to_data_tree(values, statistics, axes=axes, coords=coords)
+
+
+def _distinct_temperatures(experiment: Experiment) -> int:
+    """How many points of a curve the experiment tells. A chamber tells one, whatever its swing."""
+    if experiment.settings is None:
+        return len(experiment.tested_temperatures)
+    regimes = experiment.regimes or [[]] * len(experiment.conditions)
+    goals = {x.steps.temperatures[-1] for own in regimes for x in own if np.isfinite(x.moved_at)}
+    return len({*map(tuple, experiment.settings), *((goal, 0.0) for goal in goals)})
 
 
 def _shared_law(batch: FitBatch) -> str:
@@ -410,6 +423,6 @@ def _record(
         deaths=batch.options.deaths or "cascade",
         life_stages=list(batch.records.life_stages),
         smoothing=float(batch.options.smoothing),
-        has_even_mortality=batch.scheme.needs_even_mortality,
+        has_even_mortality=solution.likelihood.model.has_even_mortality,
         dating=(float(batch.log_dating.sum()), float(batch.dating_parameters.sum())),
     )

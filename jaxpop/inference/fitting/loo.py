@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxpop.inference.engine.batches import take
-from jaxpop.inference.engine.nuts import Draws
+from jaxpop.inference.engine.diagnostics import Draws
 from jaxpop.inference.engine.posterior import for_arviz, to_data_tree
 from jaxpop.inference.fitting.candidates import FitBatch
 from jaxpop.inference.fitting.likelihood import Likelihood, Problem

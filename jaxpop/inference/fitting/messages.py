@@ -33,8 +33,8 @@ FEW_VIALS = (
     "the intervals are rough. More replicates would help."
 )
 WEATHER_ENDS = (
-    "The weather ends before the last of these would have emerged, so their mean time and survival "
-    "are left blank."
+    "The temperatures end before the last of these would have emerged, so their mean time and "
+    "survival are left blank."
 )
 _FEW = 10
 # A fit contradicts a sheet's value that is this far off, and outside its interval.
@@ -50,13 +50,14 @@ def is_identified(estimates: dict[str, Estimate]) -> bool:
 
 def unfinished(outline: Outline, life_stages: Sequence[str], is_evidence: bool) -> list[str]:
     """Why a group, or some of its life stages, has no estimates."""
-    done = int(np.count_nonzero(outline.finished))
-    if done == len(outline.finished):
+    if outline.finished.all():
         return []
     if life_stages:
-        later = " or of what follows" * (done + 1 < len(life_stages))
+        first = int(np.argmin(outline.finished > 0))
+        later = outline.finished[first + 1 :]
+        rest = " or of what follows" * bool(later.size and not later.any())
         return [
-            f"None finished {life_stages[done]!r}, so nothing can be said of its length{later}."
+            f"None finished {life_stages[first]!r}, so nothing can be said of its length{rest}."
         ]
     if is_evidence:
         return [f"None of the {outline.size} emerged. The joint fit counts that as evidence."]
@@ -107,6 +108,12 @@ def group_notes(
         said.append(
             "Samples of different insects tell nothing of mortality. The times hold if all began "
             "the first life stage at age 0, and every stage dies, and is caught, at the same rate."
+        )
+    elif layout == "means":
+        said.append(
+            "A table of means tells nothing of mortality, nor of the shape of the times: they are "
+            "taken to follow a gamma law, and that cannot be checked. The SD includes any rounding "
+            "to the checks, so the stages of a brief life stage are too few."
         )
     elif batch.scheme.is_composite:
         said.append(
@@ -159,7 +166,7 @@ def group_notes(
         said += _sampler_notes(batch, family, samples_real_stages)
     elif batch.is_protected and not batch.options.vial_effects:
         is_chosen = batch.options.is_auto and not (batch.options.is_shared or batch.records.classes)
-        is_chosen &= layout not in ("samples", "cohorts")
+        is_chosen &= layout not in ("samples", "cohorts", "means")
         causes = ["any misfit", *["the choice among the models"] * is_chosen]
         causes += ["the differences between vials"] * batch.records.names_vials
         said.append(f"The intervals are widened for {' and for '.join(causes)}.")
@@ -198,8 +205,9 @@ def shared_notes(
         )
     if batch.own_estimates is not None:
         speed, hazard, stages = PRIOR_SCALES
+        replicate = "batch" if experiment.is_outdoors else "temperature"
         said.append(
-            "Each temperature is one replicate: the conditions scatter about the curves, whose "
+            f"Each {replicate} is one replicate: the conditions scatter about the curves, whose "
             "intervals allow for that. scatter is the SD of the logarithm, so 0.1 is about 10%. "
             f"With few temperatures it rests on a weak prior, half-Student with scales {speed:g} "
             f"for speed, {hazard:g} for mortality and {stages:g} for stages."
@@ -208,7 +216,7 @@ def shared_notes(
         said.append(
             "The conditions are not allowed to scatter about the curve, so its intervals take its "
             "shape on trust. That needs --model auto by maximum likelihood, no --vial-effects, and "
-            "constant temperatures with five or more emerged at most of them."
+            "five or more emerged in most conditions; outdoors, five batches or more."
         )
     if specification.has_vials:
         said.append(
@@ -217,9 +225,19 @@ def shared_notes(
         )
         if options.method == "mle":
             said.append("The likelihood over vials is Laplace's approximation; NUTS is exact.")
-    if experiment.steps is not None:
+    if options.swing:
         said.append(
-            "Rate and mortality follow the weather, so no group has a single value of them."
+            "A swing is a daily sine that starts at its mean, rising. The sheet's ages are taken "
+            "for days, unless their heading says hours or weeks."
+        )
+    if batch.follows_clocks and not reports_own_fits:
+        said.append(
+            "Rate and mortality follow the temperature, so no group has a single value of them."
+        )
+    elif experiment.regimes is not None:
+        said.append(
+            "Where the temperature changed, a group's stages, rate and mortality describe its ages "
+            "as if it had not. The shared ones allow for the change."
         )
     return said
 
@@ -304,8 +322,10 @@ def _advice(fit: GroupFit, batch: FitBatch) -> str:
         remedies.append("--deaths own")
     elif misfit == "two peaks" and fit.model == "classes:2" and not batch.records.classes:
         remedies.append("--model classes:3, or --class if you know the sexes")
-    elif misfit in ("two peaks", "stragglers") and options.weather is None:
+    elif misfit in ("two peaks", "stragglers"):
         tried = {each.model for each in fit.ranking} | {fit.model}
+        if options.is_auto:  # it passes over classes only where too few emerged to tell them
+            tried.add("classes:2")
         remedies += [f"--model {name}" for name in ("classes:2", "slow-stage") if name not in tried]
     if options.is_shared and not remedies:
         remedies += _shared_remedies(options)
@@ -313,7 +333,7 @@ def _advice(fit: GroupFit, batch: FitBatch) -> str:
 
 
 def _shared_remedies(options: FitOptions) -> list[str]:
-    if not options.is_auto and options.weather is None:
+    if not options.is_auto:
         return ["--model auto, which lets each condition keep its own numbers"]
     return ["another --curve"] * (len(options.curve_choices) == 1 and options.is_thermal) + [
         "--by, to fit each condition alone"
@@ -321,7 +341,7 @@ def _shared_remedies(options: FitOptions) -> list[str]:
 
 
 def _allows_own_deaths(batch: FitBatch) -> bool:
-    return batch.options.weather is None and batch.records.layout in (None, "milestones")
+    return batch.records.layout in (None, "milestones")
 
 
 def _contradictions(fit: GroupFit, outline: Outline, batch: FitBatch) -> list[str]:

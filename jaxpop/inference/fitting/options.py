@@ -27,7 +27,7 @@ MOST_SIMULATED_STAGES = 300  # each adds two events to the program that `check_m
 _ALIASES = {"degreedays": "linear", "briere1": "briere", "brière": "briere", "lactin": "lactin-2"}
 _ALIASES |= {"logan": "logan-6", "schoolfield": "sharpe-schoolfield"}
 _SHARING = (
-    *("temperature", "weather", "site", "curve", "mortality_curve"),
+    *("temperature", "swing", "weather", "site", "curve", "mortality_curve"),
     *("rate_formula", "mortality_formula", "stages_formula", "vial_effects"),
 )
 
@@ -52,6 +52,7 @@ class FitOptions:
     stages: Any = "auto"
     smoothing: float = 1.0
     temperature: str | None = None
+    swing: str | None = None
     weather: Any = None
     site: str | None = None
     curve: str | Callable[..., Any] | None = None
@@ -133,7 +134,7 @@ class FitOptions:
     @property
     def columns(self) -> list[str]:
         """The columns of the sheet that these options name, as they were typed."""
-        named = [self.temperature, self.site]
+        named = [self.temperature, self.swing, self.site]
         named += [each.column for formula in self.formulas.values() for each in formula.variables]
         return list(dict.fromkeys(str(name) for name in named if name is not None))
 
@@ -198,8 +199,11 @@ class FitOptions:
     def _check_sharing(self) -> None:
         if self.temperature is not None and self.weather is not None:
             raise InputError("Give --temperature for constant temperatures or --weather, not both.")
-        if self.temperature is not None and not isinstance(self.temperature, str):
-            raise InputError(f"--temperature must name a column, not {self.temperature!r}.")
+        for flag, column in (("--temperature", self.temperature), ("--swing", self.swing)):
+            if column is not None and not isinstance(column, str):
+                raise InputError(f"{flag} must name a column, not {column!r}.")
+        if self.swing is not None and self.temperature is None:
+            raise InputError("--swing is a cycle about a chamber's mean; add --temperature.")
         if not self.is_thermal and (self.curve or self.mortality_curve):
             raise InputError(
                 "A curve needs temperatures: add --temperature with their column, or --weather."
@@ -213,11 +217,6 @@ class FitOptions:
             raise InputError(
                 "With a rate for each stage their number has only a lower bound, so no formula for "
                 "it can be fitted. Leave out --stages-formula, or use --model phases:K."
-            )
-        if self.weather is not None and (self.law != "uniform" or self.deaths == "own"):
-            raise InputError(
-                "Under --weather only the uniform cascade can be fitted. Leave out --model and "
-                "--deaths, or fit each batch on its own with --by."
             )
 
     def _check_method(self) -> None:

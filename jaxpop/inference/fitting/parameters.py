@@ -82,7 +82,7 @@ def reported_parameters(solution: Solution, batch: FitBatch, curve: str) -> list
             )
             natural = _of_parameter(low, high, scale, parameter.is_log)
             limits = (0.0, 1.0) if block in _SHARES else (_NATURAL_LOW.get(block, np.nan), np.nan)
-            if block == "curve" and experiment.steps is None and curve != "custom":
+            if block == "curve" and experiment.regimes is None and curve != "custom":
                 # That insects finished at a temperature is a true bound on the limits.
                 limits = (low if name == "t_max" else np.nan), (high if name == "t_min" else np.nan)
             own = Reported(

@@ -11,7 +11,8 @@ from jaxpop.inference.engine.profile import profile_points
 from jaxpop.inference.fitting.intervals import HIGH, LOW, Profiled
 from jaxpop.inference.model.choices import MOST_STAGES
 from jaxpop.inference.model.course import COLUMNS, Course
-from jaxpop.inference.model.totals import SteadyCohorts, draw_histories
+from jaxpop.inference.model.exposed import ExposedCohorts
+from jaxpop.inference.model.totals import SteadyCohorts
 from jaxpop.inference.results.fits import (
     DeathsByAge,
     FittedCascade,
@@ -31,25 +32,12 @@ _CURVE_POINTS, _CURVE_BINS = 10, 50
 def with_course(fit: GroupFit, estimate: Any, outline: Outline, places_deaths: bool) -> GroupFit:
     """The result with its `occupancy` and, at a steady temperature, its `cascade` and `course`."""
     times = np.linspace(0, outline.last_age, MOST_CHECKS)
-    if not isinstance(estimate, SteadyCohorts):
-        quarters = [estimate.shares(times, (k + 1) / _QUARTERS) for k in range(_QUARTERS)]
-        names = [f"quarter {k + 1}" for k in range(_QUARTERS)]
-        return replace(
-            fit,
-            occupancy=_occupancy(
-                times, names, np.vstack([x[1] for x in quarters]), quarters[0][0][0]
-            ),
-        )
+    if isinstance(estimate, ExposedCohorts):
+        return replace(fit, occupancy=_exposed_occupancy(estimate, times, fit))
     course = take(estimate.courses, 0)
     course = course._replace(runs=course.runs._replace(stages=course.runs.stages.round(8)))
     if len(course.runs.stages[0]) > 1:
-        counts = (
-            draw_histories(np.random.default_rng(0), course, _DRAWN_INSECTS).counts_at(times).T
-            / _DRAWN_INSECTS
-        )
-        occupancy = _occupancy(
-            times, [x.name for x in fit.phases], counts[:-1].cumsum(axis=0), counts[-1]
-        )
+        occupancy = _life_stage_occupancy(estimate, times, fit)
     else:
         if estimate.law.runs > 1 and course.deaths is None:
             order = np.asarray(estimate.law.order(take(course.runs, (0, 0)), places_deaths))
@@ -127,6 +115,23 @@ def posterior_curve(stages: np.ndarray, column: int) -> StageCurve:
     return StageCurve(
         "posterior", ((edges[1:] + edges[:-1]) / 2).tolist(), density.tolist(), COLUMNS[column]
     )
+
+
+def _life_stage_occupancy(estimate: Any, times: np.ndarray, fit: GroupFit) -> Occupancy:
+    drawn = estimate.histories(np.random.default_rng(0), 0, _DRAWN_INSECTS)
+    shares = drawn.counts_at(times).T / _DRAWN_INSECTS
+    return _occupancy(times, [x.name for x in fit.phases], shares[:-1].cumsum(axis=0), shares[-1])
+
+
+def _exposed_occupancy(estimate: ExposedCohorts, times: np.ndarray, fit: GroupFit) -> Occupancy:
+    """By life stage, or by quarter of a uniform cascade, or else as one part."""
+    if estimate.courses.runs.stages.shape[2] > 1:
+        return _life_stage_occupancy(estimate, times, fit)
+    (emerged,), developing = estimate.shares(times)
+    if estimate.law.parents() or estimate.courses.deaths is not None:
+        return _occupancy(times, ["developing"], developing, emerged)
+    quarters = np.vstack([estimate.short_of(times, (k + 1) / _QUARTERS) for k in range(_QUARTERS)])
+    return _occupancy(times, [f"quarter {k + 1}" for k in range(_QUARTERS)], quarters, emerged)
 
 
 def _single_occupancy(

@@ -78,7 +78,9 @@ def responses(
         else:
             survival = (1 + mortality / (stages * speed)) ** -stages
         for index, name in enumerate(batch.records.life_stages or [None]):
-            seen = [_seen(experiment, place, index) for place in places if experiment.steps is None]
+            seen = [
+                _seen(experiment, place, index) for place in places if experiment.is_steady[place]
+            ]
             bands = (
                 band(speed[..., index]),
                 band(survival[..., index]) if experiment.outline.is_mortal else [],

@@ -54,6 +54,11 @@ def _suited(options: FitOptions, records: Records) -> FitOptions:
         raise InputError(
             f"--model {options.model} needs life stages, such as those of --milestone."
         )
+    if records.layout == "means" and (options.law != "uniform" or options.check_method is not None):
+        raise InputError(
+            "A mean and an SD tell nothing more of the shape of the times, and cannot be checked "
+            "against it. Leave out --model and check_method; effective stages hold under any model."
+        )
     if options.check_method is not None and records.life_stages:
         raise InputError("Life stages are checked insect by insect; leave check_method out.")
     first: Any = records.groups[0]
@@ -63,12 +68,10 @@ def _suited(options: FitOptions, records: Records) -> FitOptions:
         and np.isfinite(first.cells.until).any()
     ):
         raise InputError("check_method cannot simulate a list cut off by `until`; leave it out.")
-    if records.classes and (
-        options.weather or options.model not in ("auto", f"classes:{len(records.classes)}")
-    ):
+    if records.classes and options.model not in ("auto", f"classes:{len(records.classes)}"):
         raise InputError(
-            f"--class gives {len(records.classes)} classes, each a uniform cascade, at constant "
-            "temperatures. Leave out --model and --weather."
+            f"--class gives {len(records.classes)} classes, each a uniform cascade. Leave out "
+            "--model."
         )
     is_counted = records.layout in ("samples", "cohorts")
     if options.deaths == "own" and is_counted and first.is_composite:
@@ -77,7 +80,7 @@ def _suited(options: FitOptions, records: Records) -> FitOptions:
             "so they cannot give the deaths a law of their own. Leave out --deaths."
         )
     takes_own = (options.deaths or ("own" if options.is_auto else "cascade")) == "own"
-    takes_own &= options.weather is None and first.end_points(0) is not None
+    takes_own &= first.end_points(0) is not None
     return replace(options, deaths="own" if takes_own else "cascade")
 
 

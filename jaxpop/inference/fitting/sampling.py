@@ -18,7 +18,8 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxpop.inference.engine.batches import take
-from jaxpop.inference.engine.nuts import Draws, Sampling, Target, sample
+from jaxpop.inference.engine.diagnostics import Draws
+from jaxpop.inference.engine.nuts import Sampling, Target, sample
 from jaxpop.inference.engine.objective import Points
 from jaxpop.inference.engine.parameters import Bounds, ParameterSet
 from jaxpop.inference.fitting import sandwich

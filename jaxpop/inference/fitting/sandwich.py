@@ -5,6 +5,7 @@ are a then has variance aᵀ·J·a in place of aᵀ·a.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -13,6 +14,7 @@ from scipy.special import stdtrit
 from jaxpop.inference.engine.batches import take
 from jaxpop.inference.engine.profile import Z_95
 from jaxpop.inference.fitting.candidates import FitBatch
+from jaxpop.inference.fitting.cohorts import exposed_cohorts, steady_cohorts
 from jaxpop.inference.fitting.search import Solution
 
 Covariance = Float[np.ndarray, "column column"]
@@ -25,7 +27,7 @@ def score_covariances(solution: Solution, batch: FitBatch, row: int) -> list[Cov
     if batch.own_estimates is not None or not (is_robust or batch.scheme.is_composite):
         return []
     experiment = batch.experiments[solution.rows[row]]
-    units, owner = batch.units(experiment, has_vials)
+    units, conditions = batch.units(experiment, has_vials)[0], len(experiment.conditions)
     slopes = term_slopes(solution, row)
     found = [composite_covariance(solution, batch, row)] if batch.scheme.is_composite else []
     if not is_robust:
@@ -43,11 +45,11 @@ def score_covariances(solution: Solution, batch: FitBatch, row: int) -> list[Cov
         found.append(score.T * count @ score)
 
     vials, vial = np.unique(cohort[count > 0], return_inverse=True)
-    if batch.records.names_vials and len(vials) > len(owner):
+    if batch.records.names_vials and len(vials) > conditions:
         totals = np.zeros((len(vials), score.shape[1]))
         np.add.at(totals, vial, (score * count[:, None])[count > 0])
         # Vials look too alike about their own mean, and a few of them give Student's t.
-        freedom = len(vials) - min(speed_parameters(solution, row), len(owner))
+        freedom = len(vials) - min(speed_parameters(solution, row), conditions)
         allowance = len(vials) / freedom * (stdtrit(freedom, 0.975) / Z_95) ** 2
         found.append(allowance * totals.T @ totals)
     return found
@@ -80,10 +82,13 @@ def composite_covariance(solution: Solution, batch: FitBatch, row: int) -> Covar
     """The variance of a composite score over that which independent terms would give."""
     experiment, slopes = batch.experiments[solution.rows[row]], term_slopes(solution, row)
     units, owner = batch.units(experiment, solution.specification.has_vials)
-    courses = solution.likelihood.courses_in(solution.maxima.points.quantities[row], None)
+    if batch.follows_clocks:
+        cohorts: Sequence[Any] = exposed_cohorts(solution, batch, solution.values)
+    else:
+        cohorts = steady_cohorts(solution, row, solution.maxima.points.quantities[[row]])
     each = zip(units, owner, slopes, strict=True)
     actual, independent = np.sum(
-        [unit.score_variances(take(courses, at), own) for unit, at, own in each], axis=0
+        [unit.score_variances(cohorts[at], own) for unit, at, own in each], axis=0
     )
     # On a bound the slopes are tiny but their ratio is sound, so each column is scaled first.
     lengths = np.sqrt(np.diag(independent))

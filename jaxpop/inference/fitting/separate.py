@@ -49,9 +49,11 @@ class Separately(NamedTuple):
 
 def fit_separately(groups: Sequence[Scheme], records: Records, options: FitOptions) -> Separately:
     """Fit every candidate law, then find intervals, and draws, for each group's best by AIC."""
-    places = [place for place, group in enumerate(groups) if group.outline.finished[0]]
+    places = [place for place, group in enumerate(groups) if group.outline.finished.any()]
     batch = FitBatch([Experiment([groups[place]]) for place in places], records, options)
-    fits = [None if group.outline.finished[0] else blank_result(group, batch) for group in groups]
+    fits = [
+        None if group.outline.finished.any() else blank_result(group, batch) for group in groups
+    ]
     if not places:
         return Separately([fit for fit in fits if fit], None)
     laws = candidate_laws(batch)
@@ -117,7 +119,7 @@ def candidate_laws(batch: FitBatch) -> list[str]:
     if batch.records.classes:
         return [f"classes:{len(batch.records.classes)}"]
     # Counts by stage hardly tell a law's shape, and repeated ones have no true AIC.
-    if not options.is_auto or batch.records.layout in ("samples", "cohorts"):
+    if not options.is_auto or batch.records.layout in ("samples", "cohorts", "means"):
         return [options.law]
     # Times alone cannot tell two long runs from one; with milestones their deaths cost too much.
     in_runs = (
@@ -144,7 +146,7 @@ def with_doubts(
     fit: GroupFit, group: Scheme, batch: FitBatch, vial_test: Sequence[Any] | None
 ) -> GroupFit:
     """A finished result with the warnings that it calls for."""
-    said = messages.doubts(fit, group.outline, batch) if group.outline.finished[0] else []
+    said = messages.doubts(fit, group.outline, batch) if group.outline.finished.any() else []
     allows_for_vials = batch.options.vial_effects or (
         batch.is_protected and batch.options.method == "mle"
     )

@@ -1,28 +1,24 @@
 """Cohorts under recorded weather, a block of sites and starts at a time."""
 
 from collections.abc import Sequence
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxpop.inference.forecast.bounds import Fates
 from jaxpop.inference.model import exposure
-from jaxpop.inference.model.links import Conditions
-from jaxpop.inference.model.weather import Population, follow
 from jaxpop.observations.weather import Weather
 
-_BLOCK_NUMBERS = 2**23
+_BLOCK_NUMBERS = 2**22  # of each clock
 _MOST_CASES = 128
 
 
 class Timeline(NamedTuple):
-    """One cohort's steps. `days` holds the index among `ages` of each whole day."""
+    """One cohort's steps, none of which straddles a whole day, and their places in its record."""
 
     ages: Float[np.ndarray, " step+1"]
     places: Int[np.ndarray, " step"]
-    days: Int[np.ndarray, " day"]
 
 
 class Block(NamedTuple):
@@ -34,7 +30,6 @@ class Block(NamedTuple):
 
     ages: Float[np.ndarray, "step+1 case"]
     temperatures: Float[np.ndarray, "step case"]
-    days: Int[np.ndarray, "day case"]
     reach: Float[np.ndarray, " case"]
 
 
@@ -66,31 +61,17 @@ class WeatherRecords:
             lines.append(self._timeline(clock, start, reaches[-1]) if reach else None)
         steps = max((len(line.places) for line in lines if line), default=1)
         ages, temperatures = np.zeros((len(lines), steps + 1)), np.full((len(lines), steps), 20.0)
-        days = np.full((len(lines), int(np.ceil(max(reaches))) + 1), steps)
         for row, (line, (site, _)) in enumerate(zip(lines, cohorts, strict=True)):
             if line:
                 count = len(line.places)
                 ages[row, : count + 1], ages[row, count:] = line.ages, line.ages[-1]
                 temperatures[row, :count] = self.weather.temperatures[site][line.places]
-                days[row, : len(line.days)] = line.days
-        return Block(ages.T, temperatures.T, days.T, np.array(reaches))
+        return Block(ages.T, temperatures.T, np.array(reaches))
 
     def _new_timeline(self, clock: int, start: np.datetime64, reach: float) -> Timeline:
         whole = np.arange(int(reach) + 1.0)
         ages, places = exposure.short_steps(self._ages(clock, start), np.union1d(whole, [reach]))
-        return Timeline(ages, places, ages.searchsorted(whole - 1e-9))
-
-
-def weather_fates(
-    population: Population, conditions: Conditions, block: Block, per_day: float
-) -> Fates:
-    """The block's fates by whole days, up to the day on which the last has finished."""
-    durations = np.diff(block.ages, axis=0) * per_day
-    found = follow(population, conditions, block.temperatures, durations)
-    emerged, last = found.emerged, len(found.emerged) - 1
-    days = block.days[: int(np.ceil(block.ages[last].max())) + 1]
-    by_day = emerged[np.minimum(days, last), np.arange(emerged.shape[1])]
-    return Fates(by_day, emerged[-1], found.unfinished, partial(found.ages_at, block.ages))
+        return Timeline(ages, places)
 
 
 def time_outside(block: Block, ends: np.ndarray, extremes: Sequence[float]) -> np.ndarray:

@@ -32,6 +32,8 @@ class Forecast:
         outside: The share of the time spent outside the fitted temperatures.
         unit: `day` where the unit of the ages is known.
         milestones: With life stages, the `outcomes` up to the end of each, by its name.
+        life_stages: The share of the starting cohort that is alive in each, by age.
+        reading: Sentences on how the weather was read, and on what the intervals allow for.
     """
 
     cases: pd.DataFrame
@@ -44,6 +46,8 @@ class Forecast:
     unit: str | None
     warnings: list[str] = field(default_factory=list)
     milestones: dict[str, Float[np.ndarray, "case outcome bound"]] = field(default_factory=dict)
+    life_stages: dict[str, Float[np.ndarray, "case age bound"]] = field(default_factory=dict)
+    reading: list[str] = field(default_factory=list)
 
     @property
     def is_dated(self) -> bool:
@@ -53,33 +57,37 @@ class Forecast:
     def to_frame(self) -> pd.DataFrame:
         """A row for each case: `survival`, `age_50`, `date_50`, `age_50_low` and so on.
 
-        Life stages add columns such as `larva.age_50`.
+        Life stages add columns such as `larva.age_50` and `larva.date_50`.
         """
-        columns = {}
-        for outcome, numbers in self._by_name().items():
-            for bound, values in zip(BOUNDS, numbers.T, strict=True):
-                columns[outcome if bound == "value" else f"{outcome}_{bound}"] = values
-        if self.is_dated:
-            ages = {name: values for name, values in columns.items() if name.startswith("age")}
-            for name, values in ages.items():
-                columns[name.replace("age", "date")] = _dates(self.cases["start"], values)
+        columns: dict[str, np.ndarray] = {}
+        named = self._by_name()
+        for outcome, numbers in named.items():
+            columns |= _with_bounds(outcome, numbers)
+        for outcome in filter(date_name, named) if self.is_dated else ():
+            dates = _dates(self.cases["start"], named[outcome].T).T
+            columns |= _with_bounds(date_name(outcome), dates)
         return self._labelled(columns | {"unfinished": self.unfinished, "outside": self.outside})
 
     def emergence_frame(self) -> pd.DataFrame:
-        """A row for each case and age: the share `emerged`, `emerged_low` and so on."""
+        """A row for each case and age: the share `emerged`, `emerged_low` and so on.
+
+        Life stages add columns such as `larva.share`.
+        """
         case, age = np.nonzero(~np.isnan(self.emerged[..., 0]))
         columns = {"age": self.ages[age]}
         if self.is_dated:
             columns["date"] = _dates(self.cases["start"].iloc[case], columns["age"])
-        for bound, values in zip(BOUNDS, self.emerged[case, age].T, strict=True):
-            columns["emerged" if bound == "value" else f"emerged_{bound}"] = values
+        for name, shares in self._by_age().items():
+            columns |= _with_bounds(name, shares[case, age])
         return self._labelled(columns, case)
 
     def to_xarray(self) -> "xarray.Dataset":
         """The same numbers along `case`, `age` and `bound`."""
         import xarray
 
-        values: dict[str, tuple] = {"emerged": (("case", "age", "bound"), self.emerged)}
+        values: dict[str, tuple] = {
+            name: (("case", "age", "bound"), own) for name, own in self._by_age().items()
+        }
         values |= {name: (("case", "bound"), own) for name, own in self._by_name().items()}
         values |= {"unfinished": ("case", self.unfinished), "outside": ("case", self.outside)}
         taken = {*values, "case", "age", "bound"}
@@ -98,6 +106,10 @@ class Forecast:
             f"Forecast with {len(self.warnings)} warning(s). to_frame() has the intervals.\n{table}"
         )
 
+    def _by_age(self) -> dict[str, Float[np.ndarray, "case age bound"]]:
+        within = {f"{name}.share": own for name, own in self.life_stages.items()}
+        return {"emerged": self.emerged} | within
+
     def _by_name(self) -> dict[str, Float[np.ndarray, "case bound"]]:
         every = {"": self.outcomes} | {f"{name}.": own for name, own in self.milestones.items()}
         return {
@@ -110,6 +122,66 @@ class Forecast:
         labels = self.cases.iloc[rows].reset_index(drop=True)
         labels = labels.rename(columns=lambda name: f"group_{name}" if name in columns else name)
         return pd.concat([labels, pd.DataFrame(columns)], axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class ForecastMap:
+    """The result of `jaxpop.predict` on a grid. From a Dask array, nothing is computed yet.
+
+    Attributes:
+        size: Insects in a cohort.
+        warnings: Doubts. Those about cells are given only once the cells are computed; the
+            variables `unfinished` and `outside` always hold them.
+        reading: As in `Forecast`.
+    """
+
+    _dataset: "xarray.Dataset"
+    size: int
+    warnings: list[str] = field(default_factory=list)
+    reading: list[str] = field(default_factory=list)
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """`survival`, `age_50`, `date_50` and so on, along the grid's axes and `bound`.
+
+        Several treatments, or several starts, add an axis each. Life stages add variables such as
+        `larva.date_50`. Cells with no weather are blank.
+        """
+        return self._dataset
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each cell, with the columns of `Forecast.to_frame`."""
+        dataset = self._dataset.compute()
+        columns = {name: own for name, own in dataset.items() if "bound" not in own.dims}
+        for name in (name for name in dataset if name not in columns):
+            own = dataset[name].transpose("bound", ...).drop_vars("bound")
+            columns |= dict(zip(_bound_names(str(name)), own, strict=True))
+        return type(dataset)(columns).to_dataframe().reset_index()
+
+    def __repr__(self) -> str:
+        sizes = " × ".join(
+            f"{size:,} {axis}" for axis, size in self._dataset["outside"].sizes.items()
+        )
+        return f"Forecast on {sizes}, with {len(self.warnings)} warning(s). See to_xarray()."
+
+
+def date_name(outcome: str) -> str:
+    """Such as `larva.date_50` for `larva.age_50`; empty for an outcome that is no age."""
+    life_stage, dot, own = outcome.rpartition(".")
+    return life_stage + dot + own.replace("age", "date") if own in OUTCOMES[1:] else ""
+
+
+def barren(is_barren: np.ndarray) -> list[str]:
+    """The warning for cases with no survivors, if there are any."""
+    count = int(is_barren.sum())
+    return [f"In {count:,} of the cases nobody is expected to emerge."] * bool(count)
+
+
+def _bound_names(name: str) -> list[str]:
+    return [name if bound == "value" else f"{name}_{bound}" for bound in BOUNDS]
+
+
+def _with_bounds(name: str, numbers: Float[np.ndarray, "row bound"]) -> dict[str, np.ndarray]:
+    return dict(zip(_bound_names(name), numbers.T, strict=True))
 
 
 def _dates(starts: pd.Series, days: np.ndarray) -> np.ndarray:

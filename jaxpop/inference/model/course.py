@@ -49,6 +49,26 @@ class OwnDeaths(NamedTuple):
         seen = ((1 - passed) * self.shares).sum(axis=-1)
         return -xp.expm1(-self.hazard) * (self.late + (1 - self.late) * seen)
 
+    def branched(self, timing: Tail, log_density: Array, t: Array) -> Curves:
+        """One life stage at some times since its start, given the law F of its survivors there.
+
+        The "density" of death is the chance of dying before the late ones at any age: G's part in
+        the likelihood of a dated death is a constant.
+        """
+        doomed = jnp.where(jnp.isinf(t), 0.0, self.doomed(jnp.where(jnp.isinf(t), 0.0, t)))
+        return Curves(
+            Tail(timing.log - self.hazard, timing.is_upper),
+            log_add(timing.after() - self.hazard, safe_log(doomed)),
+            log_density - self.hazard,
+            jnp.full_like(t, safe_log(-jnp.expm1(-self.hazard) * (1 - self.late))),
+        )
+
+    def draw_ages(self, rng: np.random.Generator, size: int) -> Float[np.ndarray, " insect"]:
+        """The times to death of some that will die in one life stage, in NumPy."""
+        # Nothing tells when the late ones die; they are spread over as long again.
+        totals = np.concatenate([[0.0], (1 - self.late) * np.cumsum(self.shares), [1.0]])
+        return np.interp(rng.random(size), totals, np.append(self.ages, 2 * self.ages[-1]))
+
 
 class Course(NamedTuple):
     """Runs of stages, [class, life stage, run], and the classes' shares. Cohorts may be stacked.
@@ -89,22 +109,11 @@ class Life(NamedTuple):
     def curves(
         self, law: DurationLaw, t: Array, with_deaths: bool, tail: GammaTail = gamma_tail
     ) -> Curves:
-        """One life stage at some times since its start.
-
-        With deaths of their own, the "density" of death is the chance of dying before the late
-        ones at any age: G's part in the likelihood of a dated death is a constant.
-        """
+        """One life stage at some times since its start."""
         if self.deaths is None:
             return law.curves(self.runs, t, with_deaths, tail)
-        hazard, late = self.deaths.hazard, self.deaths.late
         timing = law.curves(self.runs, t, False, tail)
-        doomed = jnp.where(jnp.isinf(t), 0.0, self.deaths.doomed(jnp.where(jnp.isinf(t), 0.0, t)))
-        return Curves(
-            Tail(timing.emerged.log - hazard, timing.emerged.is_upper),
-            log_add(timing.emerged.after() - hazard, safe_log(doomed)),
-            timing.log_emergence_density - hazard,
-            jnp.full_like(t, safe_log(-jnp.expm1(-hazard) * (1 - late))),
-        )
+        return self.deaths.branched(timing.emerged, timing.log_emergence_density, t)
 
     def joined(self, is_included: Any) -> tuple[Array, Array, Array]:
         """The rates r, exit rates r + q and lengths of all runs in a row, for `GammaSum`.

@@ -1,7 +1,7 @@
-"""The temperatures that a cohort met, as short steps by its age in days."""
+"""The temperatures that a cohort met, as short steps by its age."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from jaxpop.support.errors import InputError
 LONGEST_LIFE = 1100  # days for which a cohort is followed, unless its kind takes longer
 
 _ROW = 24
+_SURVEY_BINS = 96
 
 
 class WeatherSteps(NamedTuple):
@@ -22,15 +23,23 @@ class WeatherSteps(NamedTuple):
     temperatures: Float[np.ndarray, " step"]
 
 
+class Moments(NamedTuple):
+    """Some ages of each unit, each as a step of an `Exposure` and the time `since` it began."""
+
+    ages: Float[np.ndarray, "unit age"]
+    step: Int[np.ndarray, "unit age"]
+    since: Float[np.ndarray, "unit age"]
+
+
 class Exposure(NamedTuple):
     """All units' steps in rows of one width, so that a long cohort does not pad the short ones.
 
     Attributes:
-        cuts: Each unit's ages of interest, from 0, padded with inf.
         unit: Whose each row is. A unit's rows are consecutive.
         first: The index of that unit's first row.
-        cut: The index of the cut that ends the row's interval.
-        last: The temperature just before each cut.
+        cut: If no row straddles an age that was `seen`, the index of the one that ends its span.
+        seen: The ages that the units' tables need.
+        survey: Even ages up to well past those, if they are needed.
     """
 
     temperatures: Float[np.ndarray, "row step"]
@@ -38,14 +47,21 @@ class Exposure(NamedTuple):
     unit: Int[np.ndarray, " row"]
     first: Int[np.ndarray, " row"]
     cut: Int[np.ndarray, " row"]
-    cuts: Float[np.ndarray, "unit cut"]
-    last: Float[np.ndarray, "unit cut"]
+    seen: Moments
+    survey: Moments | None
 
-    @property
-    def met(self) -> Any:
-        """All its temperatures in a row: those of the steps, and then the `last`."""
-        xp = self.last.__array_namespace__()
-        return xp.concat([self.temperatures.ravel(), self.last.ravel()])
+
+class Mixture(NamedTuple):
+    """The temperatures that each condition met in each life stage, as shares of a common grid.
+
+    Attributes:
+        during: By the time that its insects spent at each.
+        ending: By how many finished at each.
+    """
+
+    temperatures: Float[np.ndarray, " point"]
+    during: Float[np.ndarray, "condition life_stage point"]
+    ending: Float[np.ndarray, "condition life_stage point"]
 
 
 def days_since(edges: np.ndarray, start: np.datetime64) -> Float[np.ndarray, " edge"]:
@@ -53,10 +69,12 @@ def days_since(edges: np.ndarray, start: np.datetime64) -> Float[np.ndarray, " e
     return (edges - start) / np.timedelta64(1, "D")
 
 
-def short_steps(edges: np.ndarray, cuts: np.ndarray) -> tuple[np.ndarray, Int[np.ndarray, " step"]]:
-    """Steps of an hour at most from the first cut to the last, and each one's place in a record."""
+def short_steps(
+    edges: np.ndarray, cuts: np.ndarray, longest: float = LONGEST_STEP
+) -> tuple[np.ndarray, Int[np.ndarray, " step"]]:
+    """Steps from the first cut to the last, of an hour at most, and their places in a record."""
     ages = np.union1d(edges[(edges > cuts[0]) & (edges < cuts[-1])], cuts)
-    pieces = np.maximum(np.ceil(np.diff(ages) / LONGEST_STEP - 1e-6), 1).astype(int)
+    pieces = np.maximum(np.ceil(np.diff(ages) / longest - 1e-6), 1).astype(int)
     ages = np.interp(np.arange(pieces.sum() + 1), np.append(0, pieces.cumsum()), ages)
     return ages, edges.searchsorted((ages[1:] + ages[:-1]) / 2, side="right") - 1
 
@@ -95,26 +113,58 @@ def require_cover(
     )
 
 
-def gather_rows(steps: Sequence[WeatherSteps], cuts: Sequence[np.ndarray]) -> Exposure:
-    """Lay out each unit's steps, which end at its last cut and straddle none."""
-    width = -(-max(map(len, cuts)) // 8) * 8
-    padded, last = np.full((len(cuts), width), np.inf), np.empty((len(cuts), width))
+def gather_rows(
+    records: Sequence[WeatherSteps],
+    ages: Float[np.ndarray, "unit age"],
+    horizons: Float[np.ndarray, " unit"] | None,
+    splits: bool,
+) -> Exposure:
+    """Lay out each unit's steps.
+
+    Args:
+        records: What each unit met.
+        ages: Those that its table needs.
+        horizons: How far to survey each, if at all.
+        splits: Whether no row may straddle any of the `ages`, which then ascend from 0.
+    """
+    surveyed = None if horizons is None else np.linspace(0, horizons, _SURVEY_BINS + 1, axis=-1)
+    wanted = ages if surveyed is None else np.hstack([ages, surveyed])
+    step, since = np.zeros(wanted.shape, int), np.zeros(wanted.shape)
     temperatures, durations = [], []
     owners: list[tuple[int, int, int]] = []
-    for unit, ((ages, values), own) in enumerate(zip(steps, cuts, strict=True)):
-        ends, first = ages.searchsorted(own - 1e-12), len(owners)
-        padded[unit, : len(own)], last[unit] = own, values[0]
-        last[unit, 1 : len(own)] = values[ends[1:] - 1]
-        for cut in range(1, len(own)):
+    for unit, record in enumerate(records):
+        end = max(wanted[unit].max(), record.ages[1])
+        cuts = np.union1d(ages[unit] if splits else [], [0.0, end])
+        edges, places = short_steps(record.ages, cuts, np.inf)
+        met = record.temperatures[np.minimum(places, len(record.temperatures) - 1)]
+        ends, first = edges.searchsorted(cuts - 1e-12), len(owners)
+        laid_at = np.empty(len(met), int)
+        for cut in range(1, len(cuts)):
             for begin in range(ends[cut - 1], ends[cut], _ROW):
-                end = min(begin + _ROW, ends[cut])
-                spare = 0, _ROW - (end - begin)
-                temperatures.append(np.pad(values[begin:end], spare, mode="edge"))
-                durations.append(np.pad(np.diff(ages[begin : end + 1]), spare))
-                owners.append((unit, first, cut))
+                stop = min(begin + _ROW, ends[cut])
+                laid_at[begin:stop] = _ROW * len(owners) + np.arange(stop - begin)
+                kept = np.arange(begin, begin + _ROW)
+                temperatures.append(met[np.minimum(kept, stop - 1)])
+                durations.append(np.diff(edges[np.minimum(np.append(kept, stop), stop)]))
+                owners.append((unit, first, min(cut, ages.shape[1] - 1)))
+        ending = np.clip(edges.searchsorted(wanted[unit] - 1e-12) - 1, 0, len(met) - 1)
+        step[unit], since[unit] = laid_at[ending], wanted[unit] - edges[ending]
+
     # Rounded up with rows of no length, so that similar experiments share a compilation.
-    step = 2 ** max(len(owners).bit_length() - 3, 3)
-    rows = np.minimum(np.arange(-(-len(owners) // step) * step), len(owners) - 1)
+    stride = 2 ** max(len(owners).bit_length() - 3, 3)
+    rows = np.minimum(np.arange(-(-len(owners) // stride) * stride), len(owners) - 1)
     lengths = np.pad(durations, ((0, len(rows) - len(owners)), (0, 0)))
-    columns = np.array(owners)[rows].T
-    return Exposure._make((np.array(temperatures)[rows], lengths, *columns, padded, last))
+    seen, survey = (
+        Moments(wanted[:, own], step[:, own], since[:, own])
+        for own in (np.s_[: ages.shape[1]], np.s_[ages.shape[1] :])
+    )
+    unit_of_row, first_row, cut_of_row = np.array(owners)[rows].T
+    return Exposure(
+        np.array(temperatures)[rows],
+        lengths,
+        unit_of_row,
+        first_row,
+        cut_of_row,
+        seen,
+        None if surveyed is None else survey,
+    )

@@ -160,6 +160,13 @@ class Shared:
         log = jnp.minimum(values["mortality"] + change, jnp.log(_DEADLIEST / conditions.time_scale))
         return jnp.exp(log) * conditions.is_mortal
 
+    def rates(
+        self, values: Values, conditions: Conditions, temperatures: Temperatures
+    ) -> Float[Array, "2 life_stage point"]:
+        """Speed and mortality, before any treatment."""
+        at = values, conditions, temperatures
+        return jnp.stack([self.speeds(*at), self.mortality(*at)])
+
     @staticmethod
     def treated(values: Values, conditions: Conditions) -> Treated:
         """The effects of the formulas."""

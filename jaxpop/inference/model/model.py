@@ -55,23 +55,22 @@ class Model:
         values: Values,
         conditions: Conditions,
         deaths: DeathAges | None,
-        speeds: Float[Array, "life_stage condition"] | None = None,
+        curves: Float[Array, "2 life_stage condition"] | None = None,
     ) -> Course:
         """The course of a typical cohort under each condition.
 
-        `speeds` are the link's at the conditions' temperatures, if the caller has them already.
+        `curves` are the link's speed and mortality there, if the caller has them already.
         """
         shares = broken_stick(values["class_share"][0])
         if isinstance(self.link, Constant):
             shape = self._shapes(values, shares, jnp.ones((1, len(values["stages"]))))
             time, hazard = self.link.times_and_hazards(values)
         else:
-            if speeds is None:
-                speeds = self.link.speeds(values, conditions, conditions.temperatures)
+            if curves is None:
+                curves = self.link.rates(values, conditions, conditions.temperatures)
             treated = self.link.treated(values, conditions)
             shape = self._shapes(values, shares, treated.stages)
-            mortality = self.link.mortality(values, conditions, conditions.temperatures)
-            rates = speeds.T * treated.speed, mortality.T * treated.mortality
+            rates = curves[0].T * treated.speed, curves[1].T * treated.mortality
             time, hazard = self._times_and_hazards(_mean_stages(shape, shares), *rates)
 
         each_run = np.s_[:, None, :, None]
@@ -84,11 +83,18 @@ class Model:
             hazards = shape.hazards * hazard[each_run] * (not self.has_own_deaths)
             runs = runs_from(shape.stages, shape.times * time[each_run], hazards)
 
-        own = None
-        if deaths is not None:
-            parts = values["late"].T, jnp.asarray(deaths.ages), jnp.asarray(deaths.shares)
-            own = OwnDeaths(hazard, *(part[deaths.owner] for part in parts))
-        return Course(Runs(*runs), jnp.broadcast_to(shares, (len(time), len(shares))), own)
+        return _course(runs, shares, hazard, values, deaths)
+
+    def at_unit_speed(
+        self, values: Values, conditions: Conditions, deaths: DeathAges | None
+    ) -> Course:
+        """Each condition's course were its speed 1 and nobody died: the law of its needs."""
+        assert isinstance(self.link, Shared)
+        shares = broken_stick(values["class_share"][0])
+        factors = self.link.treated(values, conditions).stages
+        shape = self._shapes(values, shares, factors)
+        runs = runs_from(shape.stages, shape.times, 0 * shape.times)
+        return _course(runs, shares, 0 * factors, values, deaths)
 
     def _shapes(self, values: Values, shares: Array, factors: Array) -> Shape:
         """[condition, class, life stage, run], with E multiplied by each condition's factors."""
@@ -146,6 +152,16 @@ def common_parameters(
     mortality = Parameter("vial_sd_mortality", -4, 4, 0.3, 2 * unit, prior=(0, 1))
     spreads = [speed.held(0.0, not has_vials), mortality.held(0.0, not (has_vials and is_mortal))]
     return {"class_share": shares, "vial_sd": spreads}
+
+
+def _course(
+    runs: Runs, shares: Array, hazard: Array, values: Values, deaths: DeathAges | None
+) -> Course:
+    own = None
+    if deaths is not None:
+        parts = values["late"].T, jnp.asarray(deaths.ages), jnp.asarray(deaths.shares)
+        own = OwnDeaths(hazard, *(part[deaths.owner] for part in parts))
+    return Course(runs, jnp.broadcast_to(shares, (len(hazard), len(shares))), own)
 
 
 def _mean_stages(shape: Shape, shares: Array) -> Float[Array, "condition life_stage"]:

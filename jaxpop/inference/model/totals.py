@@ -75,6 +75,14 @@ class SteadyCohorts:
         totals = self.totals(ages)
         return self.survival(milestone)[:, None] * totals.passed[..., milestone], totals.developing
 
+    def passed(self, ages: np.ndarray) -> Float[np.ndarray, "cohort age life_stage"]:
+        """Of those that will ever finish each life stage, the share that has."""
+        return self.totals(ages).passed
+
+    def histories(self, rng: np.random.Generator, row: int, size: int) -> Histories:
+        """Insects of one of the cohorts."""
+        return draw_histories(rng, take(self.courses, row), size)
+
     def totals(self, ages: Float[np.ndarray, "*cohort age"]) -> Totals:
         """The totals at finite ages, which may be each cohort's own."""
         cohorts, count = len(self.courses.shares), ages.shape[-1]
@@ -140,10 +148,8 @@ def draw_histories(rng: np.random.Generator, course: Course, size: int) -> Histo
     dies = waits < durations
     if course.deaths is not None:
         dies[..., 0] = rng.standard_exponential(shape[:2]) < course.deaths.hazard
-        for place, (_, late, ages, shares) in enumerate(zip(*course.deaths, strict=True)):
-            # Nothing tells when the late ones die; they are spread over as long again.
-            totals = np.concatenate([[0.0], (1 - late) * np.cumsum(shares), [1.0]])
-            waits[:, place, 0] = np.interp(rng.random(size), totals, np.append(ages, 2 * ages[-1]))
+        for place in range(shape[1]):
+            waits[:, place, 0] = take(course.deaths, place).draw_ages(rng, size)
     ends = np.where(dies, np.inf, durations).reshape(size, -1).cumsum(axis=1)
     entered = np.pad(ends[:, :-1], ((0, 0), (1, 0))).reshape(shape)
     death = np.where(dies, entered + waits, np.inf).min(axis=(1, 2))

@@ -14,7 +14,8 @@ from jaxpop.support.errors import InputError
 # Every other option of a fit's record says which insects were read, or what was read of them.
 _OF_THE_MODEL = {
     *("model", "deaths", "stages", "smoothing", "by", "conditions", "cohort", "start_dates"),
-    *("temperature", "weather", "weather_checksum", "site", "curve", "mortality_curve"),
+    *("temperature", "swing", "moved_at", "moved_to"),
+    *("weather", "weather_checksum", "site", "curve", "mortality_curve"),
     *("rate_formula", "mortality_formula", "stages_formula", "vial_effects"),
     *("method", "priors", "draws", "warmup", "chains", "check_replicates", "check_method"),
 }

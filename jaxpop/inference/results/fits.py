@@ -160,14 +160,15 @@ class LifeStages:
     """What a fit of named phases rests on.
 
     Attributes:
-        layout: Each insect's `milestones`, field `samples`, or repeated counts of `cohorts`.
+        layout: Each insect's `milestones`, field `samples`, repeated counts of `cohorts`, or a
+            table of `means`.
         is_approximate: Whether the likelihood is a composite one, with widened intervals.
         finished: How many insects are known to have finished each phase.
         last_stage: In a table of stages, the one that follows the last phase.
         bands: At the check's times, the running total at each milestone, or each stage's share.
     """
 
-    layout: Literal["milestones", "samples", "cohorts"]
+    layout: Literal["milestones", "samples", "cohorts", "means"]
     is_approximate: bool
     finished: list[int]
     last_stage: str | None = None

@@ -38,6 +38,9 @@ def summary_json(fit: Fit) -> str:
     for model in document["joint"]:
         for key in ("values", "draws", "base_speeds", "responses", "effects", "names", "scatter"):
             del model[key]
+        model["averaged"] = [
+            {key: x[key] for key in ("curve", "weight")} for x in model["averaged"]
+        ]
         if model["loo"]:
             del model["loo"]["cells"]
     if not document["joint"]:

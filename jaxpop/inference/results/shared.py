@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
+from jaxpop.inference.estimates import Diagnostics
+
 Label = str | int | float | bool | None
 
 TARGETS = ("speed", "mortality", "stages")  # what formulas act on
@@ -87,6 +89,22 @@ class Response:
 
 
 @dataclass(frozen=True)
+class Supported:
+    """One of the curves, with a shape of mortality, that forecasts are averaged over.
+
+    Attributes:
+        weight: Its Akaike weight among them.
+        values: Its estimate, as in `JointModel`.
+        draws: Which of the model's draws are its own.
+    """
+
+    curve: str
+    weight: float
+    values: list[float]
+    draws: list[int]
+
+
+@dataclass(frozen=True)
 class JointModel:
     """The model that several groups share.
 
@@ -109,7 +127,9 @@ class JointModel:
         model: The duration law.
         deaths: `own` or `cascade`.
         scatter: For each of `TARGETS`, equally likely values of the SD of the logs of conditions
-            about the curves.
+            about the curves. If they are as many as the draws, each goes with its draw.
+        averaged: The curves that the draws come from, the best first; none if there is only that.
+        draw_diagnostics: How far draws by maximum likelihood can be trusted.
         dating: With deaths of their own, the log-likelihood of their ages and the parameters that
             takes. The scores leave both out, since they owe nothing to the shared model.
         contrasts: Which of the fit's `parameters` are ratios between treatments.
@@ -147,3 +167,5 @@ class JointModel:
     smoothing: float = 1.0
     has_even_mortality: bool = False
     dating: tuple[float, float] = (0.0, 0.0)
+    averaged: list[Supported] = field(default_factory=list)
+    draw_diagnostics: Diagnostics | None = None

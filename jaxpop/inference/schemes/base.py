@@ -14,10 +14,10 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpop.inference.engine.batches import take
-from jaxpop.inference.model.course import Course, Life
+from jaxpop.inference.model.clocks import ChangingLife
+from jaxpop.inference.model.course import Life
 from jaxpop.inference.model.durations.base import DurationLaw
-from jaxpop.inference.model.totals import Histories, draw_histories
+from jaxpop.inference.model.totals import Histories
 from jaxpop.inference.results.shared import Label
 
 if TYPE_CHECKING:
@@ -106,6 +106,32 @@ class Tabulated(Protocol):
         """Each term's log-chance for one class, and a bound on the error of each."""
 
 
+class TabulatedChanging(Protocol):
+    """The same under a changing temperature."""
+
+    @property
+    def terms(self) -> Terms:
+        """Its terms."""
+
+    def log_chances(self, life: ChangingLife) -> tuple[Array, Array]:
+        """As in `Tabulated`."""
+
+
+class ChangingTables(NamedTuple):
+    """Some units' `TabulatedChanging`, stacked, and what they need of the clocks.
+
+    Attributes:
+        ages: Those at which each table reads them.
+        needs_survey: Whether it also reads them at even ages.
+        needs_emergence: Whether it needs `ChangingLife.emerging`.
+    """
+
+    tables: TabulatedChanging
+    ages: Float[np.ndarray, "unit age"]
+    needs_survey: bool = False
+    needs_emergence: bool = False
+
+
 @dataclass(frozen=True)
 class Source:
     """A fit, as replicates of a unit are drawn from it.
@@ -141,7 +167,7 @@ class Source:
         sizes = sizes if self.has_vials else sizes.sum(keepdims=True)
         rows = pool[self.rng.integers(len(pool), size=len(sizes))]
         vials = [
-            draw_histories(self.rng, take(self.cohorts.courses, row), size)
+            self.cohorts.histories(self.rng, row, size)
             for row, size in zip(rows, sizes, strict=True)
         ]
         return Histories._make(map(np.concatenate, zip(*vials, strict=True)))
@@ -177,6 +203,8 @@ class Scheme(abc.ABC):
     is_composite: ClassVar[bool] = False
     # Whether the likelihood needs a life stage's runs to share one mortality.
     needs_even_mortality: ClassVar[bool] = False
+    # Whether, under a changing temperature, a steady cohort at the mean rates stands for it.
+    takes_mean_rates: ClassVar[bool] = False
     # The precisions that `tabulate` offers, the cheapest first.
     orders: ClassVar[tuple[int, ...]] = (0,)
 
@@ -190,9 +218,36 @@ class Scheme(abc.ABC):
     def tabulate(cls, units: Sequence[Self], reached: Sequence[int], order: int) -> Tabulated:
         """The units' tables, stacked. Only the first `reached` life stages of each are fitted."""
 
+    @classmethod
+    def tabulate_changing(
+        cls, units: Sequence[Self], order: int, has_own_deaths: bool
+    ) -> ChangingTables:
+        """The same under a changing temperature, unless it `takes_mean_rates`."""
+        raise NotImplementedError
+
+    def under_record(self, horizon: float, has_own_deaths: bool) -> Self:
+        """The records as they are fitted under temperatures that are known up to some age."""
+        return self
+
+    @property
     @abc.abstractmethod
+    def vial_numbers(self) -> Int[np.ndarray, " vial"]:
+        """Those of its cohorts in the sheet, ascending."""
+
+    @abc.abstractmethod
+    def of_vials(self, numbers: Sequence[int]) -> Self:
+        """The records of some of them."""
+
     def by_vial(self) -> dict[int, Self]:
         """The records of each cohort, by its number in the sheet."""
+        return {number: self.of_vials([number]) for number in self.vial_numbers.tolist()}
+
+    def plain(self, life_stage: int | None = None) -> tuple[float, float, float]:
+        """The mean time, its SD and survival as the records show them; NaN where they do not."""
+        end_points = self.end_points(life_stage)
+        if end_points is None or not end_points.schedule.plain.is_finished:
+            return np.nan, np.nan, np.nan
+        return end_points.schedule.plain[:3]
 
     @abc.abstractmethod
     def vial_counts(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -218,9 +273,14 @@ class Scheme(abc.ABC):
         """The least mean time, and the least SD, of a life stage that the table resolves."""
         return 0.0, 0.0
 
-    def score_variances(self, course: Course, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For a composite likelihood: the variance of its score, and that were it a true one."""
+    def score_variances(self, cohorts: Any, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For a composite likelihood, its score's variance in row 0, and that of a true one."""
         raise NotImplementedError
+
+
+def padded_ages(ages: Sequence[np.ndarray], step: int = 8) -> Float[np.ndarray, "unit age"]:
+    """Ascending ages, each padded with its last."""
+    return np.maximum.accumulate(padded(ages, 0.0, step), axis=-1)
 
 
 def padded(arrays: Sequence[np.ndarray], fill: Any = 0, step: int = 1) -> np.ndarray:

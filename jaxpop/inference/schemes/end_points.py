@@ -12,9 +12,19 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxpop.cascade.runs import Curves
 from jaxpop.inference.engine.batches import take
+from jaxpop.inference.model.clocks import ChangingLife
 from jaxpop.inference.model.course import Life
 from jaxpop.inference.model.durations.base import DurationLaw
-from jaxpop.inference.schemes.base import Outline, Replicates, Scheme, Source, Terms, padded
+from jaxpop.inference.schemes.base import (
+    ChangingTables,
+    Outline,
+    Replicates,
+    Scheme,
+    Source,
+    Terms,
+    padded,
+    padded_ages,
+)
 from jaxpop.inference.schemes.schedule import Cells, Schedule
 from jaxpop.numerics.logspace import log_add, log_between, log_subtract, safe_log
 from jaxpop.observations.cells import Outcome
@@ -84,6 +94,22 @@ class CellTable:
         return jnp.concatenate(logs)
 
 
+class ChangingCells(NamedTuple):
+    """A `CellTable` under a changing temperature."""
+
+    cells: CellTable
+
+    @property
+    def terms(self) -> Terms:
+        """Those of the cells."""
+        return self.cells.terms
+
+    def log_chances(self, life: ChangingLife) -> tuple[Array, Array]:
+        """See `TabulatedChanging`."""
+        logs = self.cells.along(life.curves, life.log_survival(), life.deaths is not None)
+        return logs, jnp.zeros_like(logs)
+
+
 class _DistinctCells(NamedTuple):
     """One unit's distinct cells, the spans first, and each of its `cells`' place among them."""
 
@@ -101,11 +127,13 @@ class EndPoints(Scheme):
     Attributes:
         tells_survival: False where only those that emerged are listed.
         interval: The time between checks of individuals, or None.
+        is_smooth: Whether the density of ages is, so that near ones may stand for each other.
     """
 
     cells: Cells
     tells_survival: bool = True
     interval: float | None = None
+    is_smooth: bool = True
 
     @cached_property
     def schedule(self) -> Schedule:
@@ -165,24 +193,35 @@ class EndPoints(Scheme):
             has_exact_deaths=bool(is_death.any()),
         )
 
-    @property
-    def ages_needed(self) -> np.ndarray:
-        """The finite ages at which the likelihood needs the cohort's curves."""
-        ages = np.union1d(self._terms.distinct.lo, self._terms.distinct.hi)
-        return ages[np.isfinite(ages)]
+    @classmethod
+    def tabulate_changing(
+        cls, units: Sequence[Self], order: int, has_own_deaths: bool
+    ) -> ChangingTables:
+        ends = [np.append(unit._terms.distinct.lo, unit._terms.distinct.hi) for unit in units]
+        ages = padded_ages([np.union1d([0.0], own[np.isfinite(own)]) for own in ends])
+        tables = ChangingCells(cls.tabulate(units, [], order))
+        return ChangingTables(tables, ages, has_own_deaths, not has_own_deaths)
 
-    def by_vial(self) -> dict[int, Self]:
-        cohort = self.cells.cohort
-        return {
-            vial: replace(self, cells=take(self.cells, cohort == vial))
-            for vial in np.unique(cohort).tolist()
-        }
+    def under_record(self, horizon: float, has_own_deaths: bool) -> Self:
+        """Where deaths race development, an undated one is a failure to emerge in time."""
+        cells = self.cells
+        is_undated = (cells.outcome == Outcome.DIED) & np.isinf(cells.hi) & (not has_own_deaths)
+        outcome = np.where(is_undated, Outcome.NOT_EMERGED, cells.outcome)
+        cells = cells._replace(outcome=outcome, lo=np.where(is_undated, horizon, cells.lo))
+        return replace(self, cells=cells, is_smooth=False)
+
+    @property
+    def vial_numbers(self) -> np.ndarray:
+        return np.unique(self.cells.cohort)
+
+    def of_vials(self, numbers: Sequence[int]) -> Self:
+        return replace(self, cells=take(self.cells, np.isin(self.cells.cohort, numbers)))
 
     def vial_counts(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return self._terms.places, self._terms.cells.cohort, self._terms.cells.count
 
-    def unpadded(self, table: CellTable) -> np.ndarray:
-        terms = self._terms
+    def unpadded(self, table: CellTable | ChangingCells) -> np.ndarray:
+        terms, table = self._terms, table.cells if isinstance(table, ChangingCells) else table
         places = np.arange(len(terms.given))
         return np.where(places < terms.spans, places, places - terms.spans + table.first.shape[-1])
 
@@ -210,14 +249,13 @@ class EndPoints(Scheme):
         cells = take(self.cells, self.cells.count > 0)
         # A death with neither a date nor an end of observation is a failure ever to emerge.
         is_timeless = (cells.outcome == Outcome.DIED) & (cells.lo == 0) & np.isinf(cells.hi)
-        cells = _condensed(
-            cells._replace(
-                outcome=np.where(is_timeless, Outcome.NOT_EMERGED, cells.outcome),
-                lo=np.where(is_timeless, np.inf, cells.lo),
-                count=cells.count.astype(float),
-                until=np.where(self.tells_survival, np.inf, cells.until),
-            )
+        cells = cells._replace(
+            outcome=np.where(is_timeless, Outcome.NOT_EMERGED, cells.outcome),
+            lo=np.where(is_timeless, np.inf, cells.lo),
+            count=cells.count.astype(float),
+            until=np.where(self.tells_survival, np.inf, cells.until),
         )
+        cells = _condensed(cells) if self.is_smooth else cells
         # Those that had to emerge in time to be listed at all are conditional on having done so.
         ends = np.unique(cells.until[np.isfinite(cells.until)])
         listings = Cells.of(Outcome.EMERGED, 0.0, ends, 0.0)

@@ -197,6 +197,23 @@ def tabulate(
     sizes = np.max([list(map(len, plan.kinds)) for plan in plans], axis=0)
     laid_out = [plan.laid_out(sizes, order) for plan in plans]
     pieces, touching, projections, roles = zip(*laid_out, strict=True)
+    terms, listings = record_terms(units)
+    return Forward(
+        terms=terms,
+        pieces=stack(list(pieces)),
+        # An index past the last piece makes JAX drop the update.
+        touching=padded(touching, sizes.sum()),
+        projections=padded(projections),
+        roles=padded(roles),
+        hops=padded([plan.records for plan in plans]).swapaxes(1, 2),
+        offsets=padded([plan.intervals * np.log(interval or 1.0) for plan in plans]),
+        listings=listings,
+        order=order,
+    )
+
+
+def record_terms(units: Sequence[Lives]) -> tuple[Terms, Float[np.ndarray, "unit listing"]]:
+    """The records' terms and then the listings', padded and stacked; and the listings' ages."""
     records = max(len(lives.count) for lives in units)
     ends = [np.unique(x.listed_until[np.isfinite(x.listed_until)]) for x in units]
     given = [
@@ -209,18 +226,7 @@ def tabulate(
         return np.hstack([padded(arrays, fill), np.full(listings.shape, fill)])
 
     counts = terms([lives.count.astype(float) for lives in units], 0)
-    return Forward(
-        terms=Terms(counts, terms(given, -1), terms([x.known_class for x in units], -1)),
-        pieces=stack(list(pieces)),
-        # An index past the last piece makes JAX drop the update.
-        touching=padded(touching, sizes.sum()),
-        projections=padded(projections),
-        roles=padded(roles),
-        hops=padded([plan.records for plan in plans]).swapaxes(1, 2),
-        offsets=padded([plan.intervals * np.log(interval or 1.0) for plan in plans]),
-        listings=listings,
-        order=order,
-    )
+    return Terms(counts, terms(given, -1), terms([x.known_class for x in units], -1)), listings
 
 
 class _Plan:
@@ -302,13 +308,14 @@ def _basis(points: np.ndarray, size: int) -> np.ndarray:
     return legendre.legvander(2 * points - 1, size - 1) * np.sqrt(2 * np.arange(size) + 1)
 
 
-def _gauss(size: int) -> tuple[np.ndarray, np.ndarray]:
+def gauss_rule(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss and Legendre's points and weights on (0, 1)."""
     points, weights = legendre.leggauss(size)
     return (points + 1) / 2, weights / 2
 
 
 def _rule(order: int) -> tuple[np.ndarray, np.ndarray]:
-    return _gauss(1 if order == 1 else 2 * order + 8)
+    return gauss_rule(1 if order == 1 else 2 * order + 8)
 
 
 def _projection(points: np.ndarray, weights: np.ndarray, order: int) -> np.ndarray:
@@ -318,7 +325,7 @@ def _projection(points: np.ndarray, weights: np.ndarray, order: int) -> np.ndarr
 @cache
 def _integration(size: int) -> Float[np.ndarray, "node node"]:
     """From a function at Gauss's points to its integral from each of them up to 1."""
-    points, weights = _gauss(size)
+    points, weights = gauss_rule(size)
     inner = points[:, None] + (1 - points[:, None]) * points
     integrals = (1 - points[:, None]) * (weights @ _basis(inner, size))
     return (weights[:, None] * _basis(points, size)) @ integrals.T
@@ -331,7 +338,7 @@ def _patterns(order: int) -> Float[np.ndarray, "4 moment new old"]:
     patterns[_FROM_POINT, :order, :, 0] = np.eye(order)
     patterns[_TO_POINT, :order, 0, :] = np.diag(signs[:order])
     # The overlap of two basis functions is a polynomial in the lag between them.
-    lags, weights = _gauss(2 * order)
+    lags, weights = gauss_rule(2 * order)
     earlier = (1 - lags[:, None]) * lags
     new, old = _basis(earlier + lags[:, None], order), _basis(earlier, order)
     overlaps = np.einsum("l,n,lna,lnb->lab", 1 - lags, weights, new, old)

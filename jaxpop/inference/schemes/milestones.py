@@ -10,10 +10,11 @@ from jaxtyping import Float
 
 from jaxpop.inference.engine.batches import take
 from jaxpop.inference.model.totals import Histories
-from jaxpop.inference.schemes import forward
+from jaxpop.inference.schemes import forward, windows
 from jaxpop.inference.schemes.base import (
     FEWEST_REPLICATES,
     MOST_SIMULATED,
+    ChangingTables,
     Outline,
     Replicates,
     Scheme,
@@ -91,12 +92,19 @@ class MilestoneRecords(Scheme):
     def resolution(self, order: int) -> tuple[float, float]:
         return _BRIEFEST * self.interval, forward.sharpest(self.interval, order)
 
-    def by_vial(self) -> dict[int, Self]:
-        cohort = self.lives.cohort
-        return {
-            vial: replace(self, lives=take(self.lives, cohort == vial))
-            for vial in np.unique(cohort).tolist()
-        }
+    @classmethod
+    def tabulate_changing(
+        cls, units: Sequence[Self], order: int, has_own_deaths: bool
+    ) -> ChangingTables:
+        lives = [unit.lives for unit in units]
+        return windows.tabulate(lives, units[0].interval, order, has_own_deaths)
+
+    @property
+    def vial_numbers(self) -> np.ndarray:
+        return np.unique(self.lives.cohort)
+
+    def of_vials(self, numbers: Sequence[int]) -> Self:
+        return replace(self, lives=take(self.lives, np.isin(self.lives.cohort, numbers)))
 
     def vial_counts(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return np.arange(len(self.lives.count)), self.lives.cohort, self.lives.count

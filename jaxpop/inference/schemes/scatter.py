@@ -31,7 +31,7 @@ class OwnEstimates(NamedTuple):
 
     Attributes:
         side: 0 for an estimate; 1 if the truth lies above `centre`, and -1 if below.
-        chambers: Which temperature each condition was at.
+        chambers: Which temperature, or which stretch of weather, each condition had.
         treatment_grid: `GRID`, or just 0 where no temperature has two conditions.
         freedom: For each target, the share of the temperatures, and of the conditions, that is
             left to tell their spread. 1 gives the plain likelihood, less the restricted one.
@@ -47,7 +47,7 @@ class OwnEstimates(NamedTuple):
 
     @classmethod
     def of(
-        cls, numbers: Float[np.ndarray, "3 life_stage condition 3"], temperatures: np.ndarray
+        cls, numbers: Float[np.ndarray, "3 life_stage condition 3"], chamber: np.ndarray
     ) -> "OwnEstimates":
         """From each one's value, low and high, with NaN for an end that is open."""
         value, low, high = np.moveaxis(numbers, -1, 0)
@@ -56,7 +56,7 @@ class OwnEstimates(NamedTuple):
         middle = np.where(np.isnan(value), (low + high) / 2, value)
         centre = np.where(side == 0, middle, np.fmax(low, high) + side * Z_95 * error)
         is_known = np.isfinite(centre) & (error > 0)
-        chambers = 1.0 * (temperatures[:, None] == np.unique(temperatures))
+        chambers = 1.0 * (chamber[:, None] == np.unique(chamber))
         grid = GRID if len(chambers) > chambers.shape[1] else np.zeros(1)
         variance = np.where(is_known, error**2, 1.0)
         return cls(
@@ -77,11 +77,19 @@ class OwnEstimates(NamedTuple):
         return self._replace(freedom=np.maximum(1 - np.column_stack([curves, effects]) / seen, 0))
 
     def log_likelihood(
-        self, marks: Float[Array, "condition life_stage 7"]
+        self,
+        marks: Float[Array, "condition life_stage 7"],
+        steepness: Float[Array, "life_stage condition"] | None = None,
     ) -> tuple[Float[Array, ""], Float[Array, "3 node treatment_node"]]:
-        """Relative to that of the conditions' own fits, and the posterior of the spreads."""
+        """Relative to that of the conditions' own fits, and the posterior of the spreads.
+
+        `steepness` is the speed at the end of a life stage over its mean speed. An error in the
+        mean time is one so many times as large in the development done.
+        """
+        variance = jnp.asarray(self.variance)
+        variance = variance if steepness is None else variance.at[0].multiply(steepness**2)
         residual = (marks[..., np.array(SCATTERED)].T - self.centre)[:, None, None]
-        known, side, own = (x[:, None, None] for x in (self.is_known, self.side, self.variance))
+        known, side, own = (x[:, None, None] for x in (self.is_known, self.side, variance))
         # The axes are target, temperature's spread, treatment's spread, life stage and condition.
         between = (PRIOR_SCALES[:, None] * GRID)[:, :, None, None, None] ** 2
         within = (PRIOR_SCALES[:, None] * self.treatment_grid)[:, None, :, None, None] ** 2

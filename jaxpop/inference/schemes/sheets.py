@@ -8,15 +8,17 @@ import pandas as pd
 
 from jaxpop.inference.schemes.base import Scheme
 from jaxpop.inference.schemes.end_points import EndPoints
+from jaxpop.inference.schemes.means import MeanRecords
 from jaxpop.inference.schemes.milestones import MilestoneRecords
 from jaxpop.inference.schemes.schedule import Cells
 from jaxpop.inference.schemes.stage_counts import CohortCounts, FieldSamples
 from jaxpop.observations.cells import Observations, detailed_cells, plain, plain_labels
+from jaxpop.observations.layouts.means import Means
 from jaxpop.observations.layouts.milestones import Ending, Milestones
-from jaxpop.observations.layouts.stage_counts import StageCounts
+from jaxpop.observations.stage_reader import AnyStageSheet
 from jaxpop.observations.values.labels import in_celsius
 
-Sheet = Observations | Milestones | StageCounts
+Sheet = Observations | AnyStageSheet
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +30,7 @@ class Records:
         vials: The label of each cohort.
         names_vials: Whether a column tells the vials of a group apart.
         life_stages: Their names; none for a single end point.
-        layout: As in `LifeStages`, or None for a single end point.
+        layout: As in `LifeStages`, or None for insects with a single end point.
         last_stage: In a table of stages, the one that follows the last life stage.
         classes: The names of the classes, if the sheet gives them.
     """
@@ -37,7 +39,7 @@ class Records:
     vials: list[dict[str, Any]]
     names_vials: bool
     life_stages: tuple[str, ...] = ()
-    layout: Literal["milestones", "samples", "cohorts"] | None = None
+    layout: Literal["milestones", "samples", "cohorts", "means"] | None = None
     last_stage: str | None = None
     classes: tuple[str, ...] = ()
 
@@ -67,6 +69,10 @@ def records_of(sheet: Sheet, columns: tuple[str, ...], temperature: str | None) 
         for label, value in zip(labels, in_celsius(given), strict=True):
             label[temperature] = plain(value)
     groups: list[Any]
+    if isinstance(sheet, Means):
+        count = max(len(sheet.phases), 1)
+        groups = [MeanRecords(x, rows, count) for x, rows in zip(labels, sheet.rows, strict=True)]
+        return Records(groups, list(sheet.vials), names_vials, sheet.phases, "means")
     if isinstance(sheet, Milestones):
         is_mortal = sheet.records_deaths or any((x.ending > Ending.DIED).any() for x in sheet.lives)
         common = sheet.interval, sheet.records_deaths, is_mortal

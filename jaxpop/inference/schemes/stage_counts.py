@@ -4,34 +4,40 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxpop.inference.engine.batches import take
-from jaxpop.inference.model.course import Course, Life
+from jaxpop.inference.model.clocks import ChangingLife
+from jaxpop.inference.model.course import Life
 from jaxpop.inference.model.durations.base import DurationLaw
-from jaxpop.inference.model.totals import draw_histories
+from jaxpop.inference.model.exposure import short_steps
+from jaxpop.inference.model.passage import carry
 from jaxpop.inference.schemes.base import (
     FEWEST_REPLICATES,
     MOST_SIMULATED,
+    ChangingTables,
     Outline,
     Replicates,
     Scheme,
     Source,
     Terms,
     padded,
+    padded_ages,
 )
 from jaxpop.inference.schemes.end_points import EndPoints
 from jaxpop.inference.schemes.schedule import Cells
 from jaxpop.numerics import gamma_sum
-from jaxpop.numerics.logspace import Tail, log_add, log_between, log_subtract, log_sum
+from jaxpop.numerics.logspace import Tail, log_add, log_between, log_subtract, log_sum, safe_log
 from jaxpop.observations.cells import Outcome
 from jaxpop.observations.layouts.stage_counts import Samples
 
 _SCORED_INSECTS = 4000  # simulated for the sandwich, which is then good to about 1%
+# Under a changing temperature. At E = 20 the bins then add 0.7% to the briefest one's variance.
+_BINS_A_LIFE_STAGE, _MOST_BINS = 16, 160
 
 
 class SampleTable(NamedTuple):
@@ -50,6 +56,10 @@ class SampleTable(NamedTuple):
             _extended(left, (0, 1), False), _extended(left, (1, 0), True), jnp.zeros(())
         )
         return logs.T.ravel(), jnp.zeros(logs.size)
+
+    def given(self, within: Array, emergence: Tail, log_survival: Array) -> Float[Array, " term"]:
+        """The terms' log-chances, from what `_occupancy` gives."""
+        return jnp.column_stack([within, emergence.before(log_survival)]).ravel()
 
 
 class CohortTable(NamedTuple):
@@ -72,20 +82,69 @@ class CohortTable(NamedTuple):
 
     def log_chances(self, law: DurationLaw, life: Life) -> tuple[Array, Array]:
         """See `Tabulated`."""
-        within, emergence = _occupancy(life, jnp.asarray(self.ages))
-        developing, log_survival = log_sum(within), life.log_survival.sum()
+        logs = self.given(*_occupancy(life, jnp.asarray(self.ages)), life.log_survival.sum())
+        return logs, jnp.zeros_like(logs)
+
+    def given(self, within: Array, emergence: Tail, log_survival: Array) -> Float[Array, " term"]:
+        """The terms' log-chances, from what `_occupancy` gives."""
+        developing = log_sum(within)
         emerged = log_between(emergence.at(self.before), emergence.at(self.after), log_survival)
         remaining = developing[self.after]
         died = log_subtract(developing[self.before], log_add(remaining, emerged))
-        logs = jnp.column_stack([within[self.after], emerged, died, remaining]).ravel()
+        return jnp.column_stack([within[self.after], emerged, died, remaining]).ravel()
+
+
+class ChangingCounts(NamedTuple):
+    """Either table under a changing temperature. `edges` places its ages among the bins."""
+
+    table: SampleTable | CohortTable
+    edges: Int[np.ndarray, " age"]
+
+    @property
+    def terms(self) -> Terms:
+        """Those of the table."""
+        return self.table.terms
+
+    def log_chances(self, life: ChangingLife) -> tuple[Array, Array]:
+        """See `TabulatedChanging`. Emergence after the last count is not told from none."""
+        passage = carry(life.needs, *life.clocks[:3])
+        emerging = passage.finishing[-1]
+        is_past = np.arange(len(emerging)) < self.edges[:, None]
+        before, after = is_past @ emerging, ~is_past @ emerging
+        emergence = Tail(safe_log(jnp.minimum(before, after)), jnp.less(after, before))
+        within = jnp.log(passage.within[:, self.edges].T + 1e-300)
+        logs = self.table.given(within, emergence, jnp.log(emerging.sum() + 1e-300))
         return logs, jnp.zeros_like(logs)
 
 
 @dataclass(frozen=True, eq=False)
-class FieldSamples(Scheme):
-    """Samples show shares among the living, so they tell nothing of mortality."""
-
+class _Counted(Scheme):
     samples: Samples
+
+    @classmethod
+    def tabulate_changing(
+        cls, units: Sequence[Self], order: int, has_own_deaths: bool
+    ) -> ChangingTables:
+        table: Any = cls.tabulate(units, [], order)
+        bins, edges = [], []
+        for unit, ages in zip(units, table.ages, strict=True):
+            outline, counted = unit.outline, np.union1d(0.0, unit.samples.ages)
+            width = max(outline.times.min() / _BINS_A_LIFE_STAGE, outline.last_age / _MOST_BINS)
+            bins.append(short_steps(counted, counted, width)[0])
+            edges.append(bins[-1].searchsorted(np.minimum(ages, counted[-1]) - 1e-9))
+        return ChangingTables(ChangingCounts(table, np.array(edges)), padded_ages(bins))
+
+    @property
+    def vial_numbers(self) -> np.ndarray:
+        return np.unique(self.samples.cohort)
+
+    def of_vials(self, numbers: Sequence[int]) -> Self:
+        return replace(self, samples=take(self.samples, np.isin(self.samples.cohort, numbers)))
+
+
+@dataclass(frozen=True, eq=False)
+class FieldSamples(_Counted):
+    """Samples show shares among the living, so they tell nothing of mortality."""
 
     @cached_property
     def outline(self) -> Outline:
@@ -98,9 +157,6 @@ class FieldSamples(Scheme):
         none = np.full(counts.shape, -1)
         return SampleTable(Terms(counts, none, none), padded([x.samples.ages for x in units], 1.0))
 
-    def by_vial(self) -> dict[int, Self]:
-        return {0: self}
-
     def vial_counts(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         counts = self.samples.counts.ravel()
         return np.arange(counts.size), np.zeros(counts.size, int), counts
@@ -111,7 +167,7 @@ class FieldSamples(Scheme):
     def replicates(self, source: Source, count: int) -> Replicates:
         """The count in each stage, drawn as shares of each sample."""
         seen, totals = self.samples.counts, self.samples.counts.sum(axis=1)
-        passed = source.cohorts.at(source.pool).totals(self.samples.ages).passed
+        passed = source.cohorts.at(source.pool).passed(self.samples.ages)
         chances = -np.diff(passed, prepend=1.0, append=0.0).clip(max=0)
         chances = chances[source.rng.integers(len(chances), size=count)]
         drawn = source.rng.multinomial(totals, chances / chances.sum(axis=-1, keepdims=True))
@@ -123,10 +179,8 @@ class FieldSamples(Scheme):
 
 
 @dataclass(frozen=True, eq=False)
-class CohortCounts(Scheme):
+class CohortCounts(_Counted):
     """Those missing from a count have died, in a life stage and at an age that nobody saw."""
-
-    samples: Samples
 
     is_composite: ClassVar[bool] = True
     needs_even_mortality: ClassVar[bool] = True
@@ -150,12 +204,6 @@ class CohortCounts(Scheme):
         counts = counts.reshape(len(units), -1)
         terms = Terms(counts, np.tile(given, (len(units), 1)), np.full(counts.shape, -1))
         return CohortTable(terms, padded(ages, 1.0), places[..., 0], places[..., 1])
-
-    def by_vial(self) -> dict[int, Self]:
-        return {
-            int(self.samples.cohort[own[0]]): replace(self, samples=take(self.samples, own))
-            for own in self._cohorts
-        }
 
     def vial_counts(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         counts = self._by_sample(self.samples.counts)
@@ -196,12 +244,12 @@ class CohortCounts(Scheme):
         shares /= np.bincount(place, samples.initial)[:, None]
         return Replicates(times, terms, _deciding(terms, source), shares, True, 1.0)
 
-    def score_variances(self, course: Course, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def score_variances(self, cohorts: Any, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Both over the same simulated insects, with a fixed seed, so the estimates have none."""
         samples, stages = self.samples, self.samples.counts.shape[1]
         columns = slopes.shape[-1]
         slopes = slopes.reshape(-1, stages + 2, columns)[self._pairs[1]]
-        drawn = draw_histories(np.random.default_rng(0), course, _SCORED_INSECTS)
+        drawn = cohorts.histories(np.random.default_rng(0), 0, _SCORED_INSECTS)
         sizes: Counter[bytes] = Counter()
         schedules = {}
         for own in self._cohorts:

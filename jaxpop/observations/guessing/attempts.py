@@ -8,16 +8,14 @@ from jaxpop.observations.cells import Observations, Outcome
 from jaxpop.observations.files.grid import Grid
 from jaxpop.observations.files.loading import make_table
 from jaxpop.observations.guessing.readings import Reading
-from jaxpop.observations.layouts.milestones import Milestones
 from jaxpop.observations.layouts.plain_names import expected_names, infer_roles
-from jaxpop.observations.layouts.stage_counts import StageCounts
 from jaxpop.observations.reader import derive
-from jaxpop.observations.stage_reader import derive_stages
+from jaxpop.observations.stage_reader import AnyStageSheet, derive_stages
 from jaxpop.observations.stage_roles import StageRoles, names_life_stages
 from jaxpop.observations.table import Log, Table
 from jaxpop.support.errors import InputError
 
-Sheet = Observations | Milestones | StageCounts
+Sheet = Observations | AnyStageSheet
 # Values that let a reading's insects be counted while the user is asked for the true one.
 _STAND_INS: dict[str, Any] = {
     "date_order": "mdy",

@@ -12,6 +12,7 @@ from jaxpop.observations.files.loading import load_sheets
 from jaxpop.observations.guessing.attempts import Attempt, Sheet
 from jaxpop.observations.guessing.readings import CLEAR_LEAD, CONVINCING
 from jaxpop.observations.guessing.weighing import names_layout, rank_readings
+from jaxpop.observations.layouts.means import MeanRows, Means
 from jaxpop.observations.layouts.milestones import Ending, Lives, Milestones
 from jaxpop.observations.layouts.stage_counts import Samples
 from jaxpop.observations.stage_roles import StageRoles
@@ -26,7 +27,13 @@ _MOST_CANDIDATES = 3
 
 
 def inspect_sheet(
-    source: Any, /, *, temperature: str | None = None, site: str | None = None, **roles: Any
+    source: Any,
+    /,
+    *,
+    temperature: str | None = None,
+    swing: str | None = None,
+    site: str | None = None,
+    **roles: Any,
 ) -> dict[str, Any]:
     """Read a sheet as far as it can be read, and say how. Takes the readers' keywords.
 
@@ -52,7 +59,8 @@ def inspect_sheet(
         InputError: Only if no table can be found at all.
     """
     given = StageRoles.from_keywords(roles)
-    given = replace(given, conditions=(*given.conditions, *filter(None, (temperature, site))))
+    conditions = filter(None, (temperature, swing, site))
+    given = replace(given, conditions=(*given.conditions, *conditions))
     ranked = _ranked(load_sheets(source, given), given)
     if temperature is not None:
         _check_temperatures(ranked[0], temperature)
@@ -133,7 +141,7 @@ def _check_temperatures(found: Attempt, name: str) -> None:
 def _questions(found: Attempt, given: StageRoles) -> list[str]:
     """All that stands between a reading and a command that can be proposed."""
     for refusal in found.refusals:
-        refusal.typed_as["conditions"] = "--temperature or --site"
+        refusal.typed_as["conditions"] = "--temperature, --swing or --site"
     asked = [refusal.for_command() for refusal in found.refusals]
     if found.sheet and found.table and found.log.too_many_to_skip and not given.skip_bad_rows:
         asked.append(
@@ -198,9 +206,17 @@ def _of_samples(names: tuple[str, ...], samples: Samples, is_cohort: bool) -> di
     return {"n": int(size), **fates, "stages": dict(zip(names, found.tolist(), strict=True))}
 
 
+def _of_means(phases: tuple[str, ...], rows: MeanRows) -> dict[str, Any]:
+    sizes = np.bincount(rows.life_stage, rows.size, len(phases)).astype(int).tolist()
+    stages = {"stages": dict(zip(phases, sizes, strict=True))} if phases else {}
+    return {"n": max(sizes), **_fates(sizes[-1], 0, 0, 0), **stages}
+
+
 def _groups(sheet: Sheet) -> list[dict[str, Any]]:
     if isinstance(sheet, Milestones):
         counts = [_of_lives(sheet.phases, lives) for lives in sheet.lives]
+    elif isinstance(sheet, Means):
+        counts = [_of_means(sheet.phases, rows) for rows in sheet.rows]
     elif not isinstance(sheet, Observations):
         names = (*sheet.phases, sheet.last_stage)
         counts = [_of_samples(names, samples, sheet.is_cohort) for samples in sheet.samples]

@@ -12,6 +12,7 @@ from jaxpop.observations.guessing.counts import count_readings, is_tally
 from jaxpop.observations.guessing.grids import grid_reading
 from jaxpop.observations.guessing.groups import treatments
 from jaxpop.observations.guessing.insects import insect_readings
+from jaxpop.observations.guessing.means import means_reading
 from jaxpop.observations.guessing.profiles import YES, Profile, distinct, profile_columns
 from jaxpop.observations.guessing.readings import CLEAR_LEAD, CONVINCING, Reading
 from jaxpop.observations.guessing.schedules import find_schedule
@@ -164,6 +165,9 @@ def rank_readings(grid: Grid, given: StageRoles) -> list[Attempt]:
         return [plain]
     guesses = sorted(_guesses(grid, table, given, profiles), key=lambda own: -own.score)
     if not names_layout(given) and (sentence := _other_kind(grid, table, profiles, guesses)):
+        of_means = _tried(grid, table, given, [*filter(None, [means_reading(table, profiles)])])
+        if of_means and of_means[0].sheet:
+            return of_means
         return [Attempt(plain.reading, given, table, None, [InputError(sentence)])]
     tried = _tried(grid, table, given, guesses)
     for own in tried:

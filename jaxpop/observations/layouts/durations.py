@@ -13,7 +13,7 @@ from jaxpop.observations.layouts.life_stages import (
     stages_of_rows,
 )
 from jaxpop.observations.layouts.milestones import Events, Milestones
-from jaxpop.observations.stage_roles import StageRoles
+from jaxpop.observations.stage_roles import MOVE_KEYWORDS, StageRoles
 from jaxpop.observations.table import Column, Table, quote
 from jaxpop.observations.values.ages import Clock
 from jaxpop.observations.values.dates import read_times
@@ -23,7 +23,7 @@ from jaxpop.observations.warnings import spacing
 from jaxpop.observations.warnings.summaries import refuse_means
 from jaxpop.support.errors import InputError
 
-_SHARED = ("fate", "fate_words", "died", "interval", "until", "cohort", "class_")
+_SHARED = ("fate", "fate_words", "died", "interval", "until", "cohort", "class_", *MOVE_KEYWORDS)
 
 
 def _lengths(table: Table, column: Column) -> np.ndarray:

@@ -11,7 +11,9 @@ from jaxpop.observations import limits
 from jaxpop.observations.cells import plain_labels
 from jaxpop.observations.stage_roles import MOST_PHASES, StageRoles, split
 from jaxpop.observations.table import Cell, Column, Table, as_text, counted, fold, listing, quote
+from jaxpop.observations.values.ages import Clock
 from jaxpop.observations.values.labels import Labels, combine, read_label_columns, read_labels
+from jaxpop.observations.values.moves import read_moves, whose_rows
 from jaxpop.observations.values.numbers import readings
 from jaxpop.support.errors import InputError
 
@@ -26,7 +28,8 @@ class StageSheet:
         phases: The names of the phases, in order.
         labels: Each group's value in the `by` and `conditions` columns, sorted.
         by: Which of those columns are `by`'s.
-        vials: The label of each cohort, with its value in the `cohort` columns too.
+        vials: The label of each cohort, with its value in the `cohort` columns too, and any move.
+        start_column: The label that holds start dates, if `start_dates` was set.
         roles: The roles given, as plain JSON values.
         reading: Sentences that say how the file was read.
         warnings: Sentences on rows left out and other doubts.
@@ -38,6 +41,7 @@ class StageSheet:
     labels: tuple[dict[str, Any], ...]
     by: tuple[str, ...]
     vials: tuple[dict[str, Any], ...]
+    start_column: str | None
     roles: Mapping[str, Any]
     reading: tuple[str, ...]
     warnings: tuple[str, ...]
@@ -71,13 +75,14 @@ class Grouping(NamedTuple):
 
     Attributes:
         by: The names of the `by` columns.
-        groups: The labels in those and in the `conditions` columns.
-        vials: The labels in all those and in the `cohort` columns.
+        groups: The labels in those and in the `conditions` columns, and any start dates.
+        vials: The labels in all those and in the `cohort` columns, and any moves.
     """
 
     by: tuple[str, ...]
     groups: dict[str, Labels]
     vials: dict[str, Labels]
+    start_column: str | None = None
 
     @classmethod
     def read(cls, table: Table, roles: StageRoles) -> "Grouping":
@@ -89,7 +94,17 @@ class Grouping(NamedTuple):
 
         by = labels("by")
         groups = by | labels("conditions")
-        return cls(tuple(by), groups, groups | labels("cohort"))
+        vials, start_column = groups | labels("cohort"), None
+        if not (roles.start_dates or roles.moved_at or roles.moved_to is not None):
+            return cls(tuple(by), groups, vials)
+        cohort = combine(vials, ~table.bad)[0]
+        has_checks = roles.start == "first" and not (roles.milestone or roles.duration)
+        checks = time_column(table, roles) if has_checks else None
+        clock = Clock(table, roles, whose_rows(table, roles, cohort), checks)
+        if roles.start_dates:
+            start_column, starts = clock.start_labels()
+            groups[start_column] = vials[start_column] = starts
+        return cls(tuple(by), groups, vials | read_moves(table, roles, clock, cohort), start_column)
 
     def numbered(self, table: Table, used: np.ndarray) -> tuple[np.ndarray, np.ndarray, dict]:
         """Each used row's group and cohort, and the fields of a `StageSheet` that name them."""
@@ -100,7 +115,7 @@ class Grouping(NamedTuple):
             columns = ", ".join(map(quote, self.groups))
             table.log.note(f"{counted(len(groups), 'group')} by {columns}.")
         named = {"labels": tuple(plain_labels(groups)), "vials": tuple(plain_labels(vials))}
-        return group, cohort, named | {"by": self.by}
+        return group, cohort, named | {"by": self.by, "start_column": self.start_column}
 
 
 class Insects(NamedTuple):

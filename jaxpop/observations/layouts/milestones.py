@@ -15,7 +15,7 @@ from jaxpop.observations.layouts.life_stages import (
     record,
 )
 from jaxpop.observations.layouts.plain_names import free_columns
-from jaxpop.observations.stage_roles import StageRoles
+from jaxpop.observations.stage_roles import MOVE_KEYWORDS, StageRoles
 from jaxpop.observations.table import Column, Table, counted, fold, listing, quote, squeeze
 from jaxpop.observations.values.ages import Clock
 from jaxpop.observations.values.classes import read_classes
@@ -116,7 +116,8 @@ def refuse_repeats(given: list[Column]) -> None:
 
 def read_milestones(table: Table, roles: StageRoles) -> Milestones:
     """Read a table whose `roles` have a `milestone` for each phase."""
-    roles.require_only("milestone", "died", "died_in", "interval", "until", "cohort", "class_")
+    others = "died", "died_in", "interval", "until", "cohort", "class_"
+    roles.require_only("milestone", *others, *MOVE_KEYWORDS)
     names = tuple(name.strip() for name, _ in roles.milestone)
     check_phase_names(names)
     columns = [table.column(name, "milestone") for _, name in roles.milestone]

@@ -30,16 +30,15 @@ def given_names(roles: Roles) -> list[str]:
     """The names in `roles` that may be columns."""
     single = (roles.time, roles.fate, roles.emerged, roles.died, roles.start, roles.initial)
     several = (*roles.count, *roles.cohort, *roles.by, *roles.conditions)
+    moves = roles.moved_at, roles.moved_to
     if isinstance(roles, StageRoles):
         paired = (name for _, name in (*roles.milestone, *roles.duration, *roles.died_in))
         counted = (*roles.stage_counts, *split(roles.stage_counts))
-        several += (*paired, *counted, *filter(None, [roles.stage_column]))
+        others = roles.stage_column, roles.mean, roles.sd, roles.se, roles.n
+        several += (*paired, *counted, *filter(None, others))
     filtered = (name for name, _ in (*roles.keep, *roles.drop))
-    return [
-        name
-        for name in (*single, roles.until, roles.individual, roles.class_, *several, *filtered)
-        if isinstance(name, str)
-    ]
+    every = (*single, *moves, roles.until, roles.individual, roles.class_, *several, *filtered)
+    return [name for name in every if isinstance(name, str)]
 
 
 def free_columns(table: Table, roles: Roles) -> list[Column]:

@@ -17,7 +17,7 @@ from jaxpop.observations.layouts.life_stages import (
     time_column,
 )
 from jaxpop.observations.layouts.plain_names import free_columns
-from jaxpop.observations.stage_roles import StageRoles, split
+from jaxpop.observations.stage_roles import MOVE_KEYWORDS, StageRoles, split
 from jaxpop.observations.table import Column, Table, counted, listing, quote
 from jaxpop.observations.values.ages import Clock
 from jaxpop.observations.values.labels import combine
@@ -69,7 +69,7 @@ class _Found(NamedTuple):
 
 def read_stage_counts(table: Table, roles: StageRoles) -> StageCounts:
     """Read a table whose `roles` have `stage_counts` or a `stage_column`."""
-    shared = ("time", "cohort", "initial", "blank_is_zero")
+    shared = ("time", "cohort", "initial", "blank_is_zero", *MOVE_KEYWORDS)
     if roles.stage_counts:
         roles.require_only("stage_counts", *shared)
     else:
@@ -79,6 +79,11 @@ def read_stage_counts(table: Table, roles: StageRoles) -> StageCounts:
         raise InputError(
             "Repeated counts of a --cohort need --initial, its starting number. If each row is a "
             "fresh sample of insects, leave out --cohort."
+        )
+    if roles.moved_at and not is_cohort:
+        raise InputError(
+            "--moved-at follows the same insects, so it needs --initial. For fresh samples, give "
+            "each chamber's temperatures as --weather, with --site."
         )
     time = time_column(table, roles)
     grouping = Grouping.read(table, roles)

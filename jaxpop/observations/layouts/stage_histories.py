@@ -13,12 +13,20 @@ from jaxpop.observations.layouts.life_stages import (
 )
 from jaxpop.observations.layouts.milestones import Events, Milestones
 from jaxpop.observations.layouts.wide import gather
-from jaxpop.observations.stage_roles import StageRoles
+from jaxpop.observations.stage_roles import MOVE_KEYWORDS, StageRoles
 from jaxpop.observations.table import Column, Table, counted, listing, quote
 from jaxpop.observations.values.ages import Clock
 from jaxpop.observations.values.fates import Fate, endings_among_stages
 
-_SHARED = ("stage_order", "fate_words", "interval", "cohort", "class_", "blank_is_zero")
+_SHARED: tuple[str, ...] = (
+    "stage_order",
+    "fate_words",
+    "interval",
+    "cohort",
+    "class_",
+    "blank_is_zero",
+)
+_SHARED += MOVE_KEYWORDS
 
 
 def read_stage_grid(table: Table, roles: StageRoles) -> Milestones:

@@ -55,7 +55,7 @@ def _time_in(cell: Cell) -> tuple[str, Cell, str] | None:
 
 def _free(table: Table, roles: Roles) -> list[Column]:
     single = (roles.fate, roles.start, roles.initial, roles.until, roles.individual, roles.class_)
-    named = (*roles.by, *roles.cohort, *roles.conditions, *single)
+    named = (*roles.by, *roles.cohort, *roles.conditions, *single, roles.moved_at, roles.moved_to)
     names = [name for name in named if isinstance(name, str) and not is_number(name)]
     taken = {column for name in names for column in table.matches(name)}
     return [column for column in table.columns if column not in taken]

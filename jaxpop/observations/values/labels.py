@@ -12,6 +12,7 @@ from jaxpop.observations.table import FAILED_FORMULA, NO_LABEL, Cell, Column, Ta
 from jaxpop.observations.values.numbers import blanked, is_number, parse_numbers
 from jaxpop.support.errors import InputError
 
+PLAUSIBLE_CELSIUS = -30.0, 70.0  # at which insects are reared
 _CELSIUS = re.compile(
     r"([-−+]?\d{1,3}(?:[.,]\d+)?) ?(?:[°o]|deg(?:rees?|\.)?| ?\u030a)? ?(?:c|celsius)?",
     re.IGNORECASE,

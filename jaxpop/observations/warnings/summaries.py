@@ -58,11 +58,10 @@ def _sample_sizes(table: Table, time: Column) -> Column | None:
 def table_of_means(table: Table, time: Column) -> str | None:
     """A sentence that says so, if a column holds the mean times of groups of insects."""
     cells = [as_text(cell) for cell in time.at(table.index[:_SAMPLE]) if cell != ""]
-    spreads = (c for c in table.columns[:200] if c is not time and _is_spread_of(table, c, time))
     if "spread" in meanings(time.name):
         return None
-    if spread := next(spreads, None):
-        sign = f"has its spread in {quote(spread.name)}"
+    if spreads := spread_columns(table, time):
+        sign = f"has its spread in {quote(spreads[0].name)}"
     elif sum(bool(_WITH_SPREAD.search(cell)) for cell in cells) > len(cells) / 2:
         sign = "has a spread after each value"
     elif "mean" in meanings(time.name) and (_numbers(table, time) % 1 > 0).any():
@@ -74,9 +73,14 @@ def table_of_means(table: Table, time: Column) -> str | None:
     return (
         f"{table.source} is a table of means: each time in {quote(time.name)} summarises a group "
         f"of insects, and {sign}. Read as single insects or as counts, it would give wrong times "
-        "and intervals. Give the sheet that the means came from, with a row for each insect or "
-        "for each check."
+        "and intervals. Name its columns with --mean, --sd or --se, and --n, or give the sheet "
+        "that the means came from."
     )
+
+
+def spread_columns(table: Table, time: Column) -> list[Column]:
+    """The columns that hold a spread for each of some mean times."""
+    return [c for c in table.columns[:200] if c is not time and _is_spread_of(table, c, time)]
 
 
 def refuse_means(table: Table, time: Column) -> None:

@@ -9,7 +9,7 @@ from tests.inference.joint import simulator
 from tests.inference.joint.reared import holds, hourly
 
 ROLES = {"start": "laid", "site": "pond", "interval": 2}
-MODEL = {"curve": "linear", "mortality_curve": "constant", "stages": "real"}
+MODEL = {"model": "uniform", "curve": "linear", "mortality_curve": "constant", "stages": "real"}
 
 
 @cache

@@ -28,7 +28,7 @@ from jaxpop.numerics.logspace import Tail, log_add, log_subtract
 CARVINGS = ((0.2, 0.5), (0.6, 0.1), (0.9, 0.8), (1.4, 0.3))
 _MOST_AT_START = 3000.0
 # In a small cohort the likelihood is highest where the first insect seen is the first possible. So
-# the log of the whole variance over that of the equal stages is penalised as if normal with this SD.
+# the log of the whole variance over that of the equal stages is penalised as a normal of this SD.
 _ONSET_SHARPNESS = 1.4
 
 
