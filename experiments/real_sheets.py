@@ -4,13 +4,18 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
+import pandas as pd
+
+import jaxpop as jp
+
 
 class RealSheet(NamedTuple):
-    """A file within the data folder, its roles, and its column of temperatures if it has one."""
+    """A file within the data folder, its roles, and any columns of temperatures and swings."""
 
     file: str
     roles: dict
     temperature: str | None = None
+    swing: str | None = None
 
 
 def data_folder():
@@ -95,6 +100,7 @@ END_POINTS = {
             "by": ["temp.avg", "temp.var"],
         },
         "temp.avg",
+        "temp.var",
     ),
     "Danaus": RealSheet(
         "monarch-ragonese/MWwarming_comp_May16.csv",
@@ -155,9 +161,54 @@ LIFE_STAGES = {
             "by": ["temp.avg", "temp.var"],
         },
         "temp.avg",
+        "temp.var",
     ),
     "Choristoneura": RealSheet(
         "budworm-dennis/budworm_table.csv",
         {"time": "ddeg", "stage_counts": [f"stage{number}" for number in range(1, 8)]},
     ),
 }
+
+HOMALODISCA = RealSheet(
+    "homalodisca-summary/homalodisca_vitripennis_pilkington2014.xlsx",
+    {
+        "stage_column": "life_stage",
+        "mean": "devdays",
+        "se": "devdays_se",
+        "n": "sample_size",
+        "drop": {"life_stage": "total"},
+    },
+    "temperature",
+)
+BUDWORM_MOVES = {"time": "age", "interval": 1, "moved_at": "time1", "moved_to": "temp2"}
+
+
+def budworm_transfers():
+    """The sheet gives the days before and after each move, whose sum is the instar's length."""
+    rows = pd.read_csv(data_folder() / END_POINTS["Choristoneura, instars"].file)
+    return rows.assign(age=rows["time1"] + rows["time2.orig"])
+
+
+def outdoor_culex():
+    """Running totals of adults, and the weather. A batch starts on its first day with larvae."""
+    folder = data_folder() / "culex-pipiens-semifield"
+    counts = pd.read_csv(folder / "data_vtemp.csv", encoding="utf-8-sig")
+    counts["date"] = pd.to_datetime(counts["Date"], dayfirst=True) + pd.Timedelta(hours=6)
+    counts["larvae"] = counts[["L1", "L2", "L3", "L4"]].sum(axis=1)
+    counts = counts[counts.groupby("Batch")["larvae"].cummax() > 0]
+    own = counts.groupby("Batch")
+    counts["start"], counts["initial"] = (
+        own["date"].transform("min"),
+        own["larvae"].transform("max"),
+    )
+    roles = {
+        "time": "date",
+        "start": "start",
+        "count": "A",
+        "cohort": "Batch",
+        "initial": "initial",
+    }
+    sheet = jp.read_observations(
+        counts[list(roles.values())], cumulative=True, start_dates=True, **roles
+    )
+    return sheet, jp.read_weather(folder / "pet2017_temp_hourly.csv")

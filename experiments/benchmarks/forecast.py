@@ -1,7 +1,12 @@
-"""A season of hourly weather at up to 10,000 sites."""
+"""Maps of emergence: the cost of a cell and a draw, and the memory of a large grid."""
 
+import multiprocessing
 import sys
+import tempfile
 import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,60 +15,101 @@ from timing import print_table
 
 import jaxpop as jp
 
-DAYS, DRAWS, SITES = 183, 20, (256, 1_024, 10_000)
+DAYS, FEW_DRAWS, TIMED_CELLS, CELLS = 183, 20, 512, (10_000, 100_000)
 
 
-def simulated_fit(rng):
-    """Of an insect that takes one to three months, so that cool sites need the whole season."""
+def simulated_sheet(rng):
+    """Of an insect that takes one to three months, so that cool cells need most of a season."""
     rows = []
-    for celsius in (4, 12, 16, 20, 24, 28, 32, 36):
-        speed = max(2e-5 * celsius * (celsius - 8) * np.sqrt(max(35 - celsius, 0)), 1e-9)
+    for celsius in (12, 16, 20, 24, 28, 32):
+        speed = 2e-5 * celsius * (celsius - 8) * np.sqrt(35 - celsius) * rng.lognormal(0, 0.03)
         emerges, dies = rng.gamma(40, 1 / (40 * speed), 60), rng.exponential(250, 60)
         fate = np.where(emerges < dies, "emerged", "died")
         day = 7 * np.ceil(np.minimum(emerges, dies) / 7)
         rows.append(pd.DataFrame({"celsius": celsius, "day": day, "fate": fate}))
-    model = {"curve": "briere", "mortality_curve": "constant", "check_replicates": 0}
-    return jp.fit(pd.concat(rows), temperature="celsius", interval=7, model="uniform", **model)
+    return pd.concat(rows)
 
 
-def season(rng, sites):
+def season(cells, width=100):
+    """A lazy grid, whose blocks are made when they are needed."""
+    import dask.array
+
     hours = np.arange(24 * DAYS)
     cycle = 5 * np.sin(np.pi * hours / len(hours)) + 5 * np.sin(2 * np.pi * hours / 24)
-    values = rng.random((sites, len(hours)))
-    values += cycle
-    values += rng.uniform(10, 24, (sites, 1))
+    shape = cells // width, width, 1
+    means = dask.array.random.default_rng(0).uniform(10, 24, shape, chunks=(4, -1, -1))
     times = pd.date_range("2024-04-01", periods=len(hours), freq="h")
-    return xarray.DataArray(values, {"site": np.arange(sites), "time": times})
+    values = (means + cycle).astype("float32")
+    return xarray.DataArray(values, {"time": times}, ("y", "x", "time"), attrs={"units": "degC"})
 
 
-def peak_gigabytes():
-    try:
-        import resource
-    except ImportError:
-        return "not measured"
-    unit = 1 if sys.platform == "darwin" else 1024
-    return f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9:.2f}"
+def summed_in_numpy(hours, coefficients):
+    """The day on which Brière's rate sums to 1, in each cell for each draw. It gives no more."""
+    days = np.empty((len(hours), len(coefficients)))
+    for first in range(0, len(hours), 8):  # a few cells at a time stay in the cache
+        met = hours[first : first + 8]
+        for draw, (a, t_min, t_max) in enumerate(coefficients):
+            rates = met * np.maximum(met - t_min, 0) * np.sqrt(np.maximum(t_max - met, 0))
+            days[first : first + 8, draw] = (rates.cumsum(axis=1) < 24 / a).sum(axis=1) / 24
+    return days
+
+
+def cpu_seconds(run):
+    run()
+    started = time.process_time()
+    run()
+    return time.process_time() - started
+
+
+def costs(fits):
+    grid, rows = season(TIMED_CELLS, 32).compute(), []
+    hours = grid.to_numpy().reshape(TIMED_CELLS, -1).astype(float)
+    coefficients = [2e-5, 8, 35] * np.random.default_rng(0).lognormal(0, 0.02, (50, 3))
+    usual = cpu_seconds(lambda: summed_in_numpy(hours, coefficients)) / (TIMED_CELLS * 50)
+    for name, fit in fits.items():
+        for draws, part in ((400, grid[:4]), (FEW_DRAWS, grid)):
+            ours = cpu_seconds(lambda f=fit, g=part, d=draws: jp.predict(f, weather=g, draws=d))
+            ours /= part[..., 0].size * draws
+            rows.append(
+                [name, draws, f"{1e6 * ours:.0f}", f"{1e6 * usual:.0f}", f"{ours / usual:.1f}"]
+            )
+    return rows
+
+
+def memory(folder, cells):
+    """In a process of its own."""
+    import resource
+
+    warnings.simplefilter("ignore", jp.JaxpopWarning)
+    found = jp.predict(folder, weather=season(cells), draws=FEW_DRAWS).to_xarray().compute()
+    assert np.isfinite(found["age_10"].sel(bound="value")).mean() > 0.9
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+    return [f"{cells:,}", *(f"{x / 1e6:,.0f}" for x in (peak, found.nbytes, peak - found.nbytes))]
 
 
 def main():
-    rng = np.random.default_rng(0)
-    fit, weather, rows = simulated_fit(rng), season(rng, SITES[-1]), []
-    jp.predict(fit, weather=weather[:128], draws=DRAWS)
-    for sites in SITES:
-        wall, cpu = time.perf_counter(), time.process_time()
-        forecast = jp.predict(fit, weather=weather[:sites], draws=DRAWS)
-        wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
-        assert np.isfinite(forecast.outcomes[:, 2, 0]).all()
-        rows.append([f"{sites:,}", f"{wall:.1f}", f"{1e3 * cpu / sites:.2f}", peak_gigabytes()])
-
-    print("## Forecasts at many sites\n")
+    warnings.simplefilter("ignore", jp.JaxpopWarning)
+    sheet = simulated_sheet(np.random.default_rng(0))
+    options = {"temperature": "celsius", "interval": 7, "check_replicates": 0}
+    fits = {"default": jp.fit(sheet, **options)}
+    fits["uniform, Brière"] = jp.fit(sheet, model="uniform", curve="briere", **options)
+    print("## Maps of emergence\n")
     print(
-        f"`jaxpop.predict` on {DAYS} days of simulated hourly weather at each site, with the "
-        f"estimate and {DRAWS} draws; time grows with the draws. Targets: the same time for each "
-        "site, and under 2 GB for the whole process, of which the weather is "
-        f"{weather.nbytes / 1e9:.2f} GB.\n"
+        f"`jaxpop.predict` on {DAYS} days of simulated hourly weather in each cell, in CPU "
+        "microseconds for a cell and a draw. NumPy sums Brière's rate by the hour and gives one "
+        "date; jaxpop also gives survival, three dates and their intervals. Target: 3 times.\n"
     )
-    print_table(["Sites", "Seconds", "CPU ms for each site", "Peak memory, GB"], rows)
+    print_table(["Fit", "Draws", "jaxpop", "NumPy", "Ratio"], costs(fits))
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        jp.save_fit(fits["default"], Path(folder))
+        for cells in CELLS:
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                rows.append(pool.submit(memory, folder, cells).result())
+    print(f"The whole process's memory in MB, on a lazy grid with {FEW_DRAWS} draws:\n")
+    print_table(["Cells", "Peak", "Output", "Beyond the output"], rows)
 
 
 if __name__ == "__main__":

@@ -59,7 +59,7 @@ def main():
         for name, sheet in sheets.items():
             if is_joint and not sheet.temperature:
                 continue
-            options = {"temperature": sheet.temperature} if is_joint else {}
+            options = {"temperature": sheet.temperature, "swing": sheet.swing} if is_joint else {}
             fit = jp.fit(data / sheet.file, **sheet.roles, **options)
             counts = tally(f"{name}, {kind},", fit, misses)
             total += counts

@@ -108,4 +108,6 @@ def test_weather_that_hardly_changes_gives_the_constant_fit(choices):
     for found, expected in zip(changing.groups, steady.groups, strict=True):
         pairs += [(found.estimates[x], expected.estimates[x]) for x in ("mean_time", "sd_time")]
     for found, expected in pairs:
-        assert vars(found) == pytest.approx(vars(expected), abs=0.1 * (expected.high - expected.low))
+        assert vars(found) == pytest.approx(
+            vars(expected), abs=0.1 * (expected.high - expected.low)
+        )

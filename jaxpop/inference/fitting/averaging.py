@@ -39,12 +39,17 @@ class Drawn(NamedTuple):
 def draw(
     solution: Solution, batch: FitBatch, rng: np.random.Generator, count: int = DRAWS
 ) -> tuple[Points, Drawn]:
-    """From a candidate's likelihood."""
+    """From a candidate's plain likelihood.
+
+    Drawing the curves already leaves the scatter its restricted likelihood, so that one only says
+    where to start.
+    """
+    start = deviations.restricted(solution, batch).maxima
     has_scatter = batch.own_estimates is not None
     rounds = _WITH_VIALS if solution.specification.has_vials else _MOST_ROUNDS
     rounds = _WITH_SCATTER if has_scatter else rounds
     points, diagnostics = likelihood_draws(
-        solution.objective, solution.maxima, rng, rounds, count, has_long_tails=has_scatter
+        solution.objective, start, rng, rounds, count, has_long_tails=has_scatter
     )
     scatter = deviations.drawn_scatter(solution, batch, points.quantities, rng)
     return points, Drawn(solution.problems.bounds.values(points.position), scatter, diagnostics)
@@ -74,7 +79,7 @@ def with_forecast_draws(
     verdicts = [drawn.diagnostics]
 
     for number, place in enumerate(rivals, start=1):
-        rival, is_own = deviations.restricted(variants[place], batch), owner == number
+        rival, is_own = variants[place], owner == number
         needed = int(is_own.sum())
         fewest = _DRAWS_A_PARAMETER * int(rival.problems.bounds.is_free.sum())
         theirs = draw(rival, batch, rng, max(needed, min(fewest, DRAWS)))[1]

@@ -106,10 +106,13 @@ def with_deviations(
     return results
 
 
-def scatter_estimates(profiled: Profiled) -> dict[str, Estimate]:
+def scatter_estimates(
+    solution: Solution, batch: FitBatch, quantities: Float[np.ndarray, "draw quantity"]
+) -> dict[str, Estimate]:
     """The posterior of the conditions' SD about each curve that they tell of."""
-    quantities, found = profiled.rounded.points.quantities[0], {}
-    for target, sds, chances in _scatter_laws(profiled.solution, profiled.batch, quantities):
+    found = {}
+    for target, sds, given_each_draw in _scatter_laws(solution, batch, quantities):
+        chances = given_each_draw.mean(axis=0)
         levels = np.interp([0.5, 0.025, 0.975], np.cumsum(chances) - chances / 2, sds)
         found[f"scatter_{target}"] = Estimate(*levels.tolist())
     return found

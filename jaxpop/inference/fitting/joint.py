@@ -122,7 +122,7 @@ def fit_jointly(
     ranking[0] = solution = profiled.solution if restricted is solution else solution
     with progress("Testing terms and drawing for forecasts"):
         tests = _term_tests(solution, batch)
-        pilot, drawn = averaging.draw(profiled.solution, batch, rng)
+        pilot, drawn = averaging.draw(solution, batch, rng)
     found = parameters.estimates_of(reported, profiled, profiled.stretched_ends())
     found |= dict.fromkeys(unseen, Estimate())
 
@@ -174,7 +174,7 @@ def fit_jointly(
     estimates, limits = _within_experiment(
         found, batch, responses.base_speeds(solution, best, tested), curve.name
     )
-    estimates |= deviations.scatter_estimates(profiled)
+    estimates |= deviations.scatter_estimates(solution, batch, pilot.quantities)
     model = _record(profiled, ranking, best, drawn.values, own_fits, draws is not None)
     with progress("Drawing from the other curves"):
         model = averaging.with_forecast_draws(model, solution, drawn, search.ranking, batch, rng)

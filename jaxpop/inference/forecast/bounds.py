@@ -95,7 +95,10 @@ class Bounder:
         levels = np.array(PERCENTS)[:, None, None] / 100 + np.zeros(total.shape)
         rank = np.maximum(np.ceil(levels * survivors), 1)
         lucky = self.luck.beta(rank, np.maximum(survivors - rank + 1, 1))
-        found = np.where(total > NEGLIGIBLE, fates.age_at(np.concatenate([levels, lucky])), np.inf)
+        found, is_barren = fates.age_at(np.concatenate([levels, lucky])), total <= NEGLIGIBLE
+        # A few draws in which all die say nothing of when survivors emerge. A standstill does.
+        is_ignored = np.isfinite(found) & (is_barren.mean(axis=-1, keepdims=True) < 0.5)
+        found = np.where(is_barren, np.where(is_ignored, np.nan, np.inf), found)
         expected, cohorts = np.split(found, 2)
         ages = self._bounds(expected, np.where(survivors > 0, cohorts, np.nan)[last])
 

@@ -52,6 +52,8 @@ class _Job:
             slab = [own[first : first + _SLAB] for own in flat]
             cells = np.flatnonzero(~np.isnan(slab[0]).all(axis=-1))
             if cells.size:
+                # A block is followed until its slowest cell is done, so like cells go together.
+                cells = cells[np.argsort(np.nanmean(slab[0][cells], axis=-1))]
                 weather = self.timing.weather(*(own[cells] for own in slab))
                 for place, forecaster in enumerate(each_treatment):
                     numbers[first + cells, place] = self._at_sites(forecaster, weather)
@@ -188,7 +190,7 @@ def _named(numbers: Any, life_stages: Sequence[str]) -> xarray.Dataset:
         variables[prefix + outcome] = own
         if name := date_name(prefix + outcome):
             own.attrs["long_name"] = "age in days"
-            minutes = np.round(own * 1440).astype("timedelta64[m]")
+            minutes = (own * 1440).round().astype("timedelta64[m]")
             variables[name] = (minutes + numbers["start"]).drop_attrs(deep=False)
     for place, name in enumerate(_PER_CASE[:2], start=-len(_PER_CASE)):
         variables[name] = numbers.isel(number=place)

@@ -88,17 +88,19 @@ def _within(
 def _steady_fates(
     model: JointModel, cases: Sequence[SteadyCohorts], ages: np.ndarray, milestone: int = -1
 ) -> Fates:
-    def survival_of(cohorts: SteadyCohorts) -> np.ndarray:
+    def can_finish(cohorts: SteadyCohorts) -> np.ndarray:
         stages, rates, _ = cohorts.courses.runs
         with np.errstate(divide="ignore"):
             times = np.cumsum((stages / rates).sum(axis=-1), axis=-1)[..., milestone]
-        return cohorts.survival(milestone) * (times.min(axis=-1) < _STANDSTILL * model.time_scale)
+        return times.min(axis=-1) < _STANDSTILL * model.time_scale
 
     def age_at(levels: np.ndarray) -> np.ndarray:
         each = zip(cases, np.moveaxis(levels, 0, -1), strict=True)
-        return np.stack([cohorts.ages_at(own, milestone).T for cohorts, own in each], axis=1)
+        found = np.stack([cohorts.ages_at(own, milestone).T for cohorts, own in each], axis=1)
+        return np.where(finishes, found, np.inf)
 
-    survival = np.array([survival_of(cohorts) for cohorts in cases])
+    finishes = np.array([can_finish(cohorts) for cohorts in cases])
+    survival = finishes * np.array([cohorts.survival(milestone) for cohorts in cases])
     passed = np.array([cohorts.totals(ages).passed[..., milestone] for cohorts in cases])
     emerged = np.where(survival > 0, survival * np.moveaxis(passed, -1, 0), 0.0)
     return Fates(emerged, survival, np.zeros_like(survival), age_at)

@@ -156,13 +156,16 @@ def deaths_race(model: Model) -> bool:
     return is_even and not model.has_own_deaths
 
 
+def _is_exact(model: Model, life_stages: int) -> bool:
+    """Whether emergence is summed step by step, as `cascade.summation` does, and not in bins."""
+    return deaths_race(model) and life_stages == model.law.runs == model.law.classes == 1
+
+
 def follow(
     population: Population,
     temperatures: Float[np.ndarray, "step case"],
     ages: Float[np.ndarray, "step+1 case"],
     per_age: float = 1.0,
-    *,
-    shares_bins: bool = False,
 ) -> Followed:
     """Sum the rates over short steps. Steps of no duration change nothing.
 
@@ -171,18 +174,15 @@ def follow(
         temperatures: During each step.
         ages: At the steps' edges.
         per_age: The model's units of time in one of the ages'.
-        shares_bins: Whether all rows get the same bins, so that their differences are smooth.
     """
     clocks, measure, emerged = _summed(population, temperatures, np.diff(ages, axis=0) * per_age)
     ages = ages[: len(measure), :, None]
-    measure = measure.mean(axis=-1, keepdims=True) if shares_bins else measure
-    # A cohort's spread grows as the root of its age, and so do the bins.
-    levels = np.linspace(0, 1, _BINS + 1)[1:, None, None] ** 2 * measure[-1]
-    edges = np.pad(
-        np.minimum(last_below(levels, measure) + 1, len(ages) - 1), ((1, 0), (0, 0), (0, 0))
-    )
+    # A cohort's spread grows as the root of its age, and so do the bins. All rows have the same,
+    # so that their differences are smooth.
+    levels = np.linspace(0, 1, _BINS + 1)[1:, None] ** 2 * measure[-1]
+    edges = np.pad(np.minimum(last_below(levels, measure) + 1, len(ages) - 1), ((1, 0), (0, 0)))
     cases, rows = clocks.shape[-2:]
-    index = edges, np.arange(cases)[:, None], np.arange(rows)
+    index = edges, np.arange(cases)
     binned, bin_edges = clocks[:, :, *index], np.broadcast_to(ages, clocks.shape[2:])[index]
 
     def by_pair(array: np.ndarray) -> np.ndarray:
@@ -232,13 +232,13 @@ def _summed(
     shape = temperatures.shape[1], rows
     spare = (0, -len(durations) % _CHUNK), (0, 0)
     padded = np.pad(temperatures, spare, mode="edge"), np.pad(durations, spare)
-    # Pages of memory that are never written cost nothing.
-    clocks = np.zeros((2, life_stages, len(padded[0]) + 1, *shape))
-    measure, emerged = np.zeros((2, len(padded[0]) + 1, *shape))
     state = _State._make((np.zeros((2, life_stages, *shape)), *np.zeros((4, *shape))))
     given = population.values, population.conditions, population.rows._replace(needs=None)  # type: ignore[arg-type]
-    end = 0
+    # Pages of memory that are never written cost nothing.
+    clocks = np.zeros((2, life_stages, len(padded[0]) + 1, *shape))
+    measure, emerged, end = np.zeros(clocks.shape[2:4]), np.zeros(clocks.shape[2:]), 0
     with jax.enable_x64(True):
+        given = jax.device_put(given)
         while end < len(durations) and state.is_live(deaths_race(population.model)).any():
             chunk = tuple(part[end : end + _CHUNK] for part in padded)
             state, (sums, measured, exact) = jax.device_get(
@@ -260,8 +260,9 @@ def _rows(
         assert isinstance(model.link, Shared)
         course = take(model.at_unit_speed(own, conditions, deaths), 0)
         treated = model.link.treated(own, conditions)
-        # One life stage is followed to a chance of 1e-10. Of several, it is their sum that counts.
-        margins = (7, 14) if course.runs.stages.shape[1] == 1 else (3.5, 4)
+        # The exact route follows all but 1e-10; bins, all but 1e-5 of the slowest of the draws.
+        margins = (7, 14) if _is_exact(model, course.runs.stages.shape[1]) else (4, 7)
+        margins = margins if course.runs.stages.shape[1] == 1 else (3.5, 4)  # their sum counts
         slow = jnp.maximum(nearly_all_done(course.runs, *margins).max(axis=0), _LEAST_FOLLOWED)
         scaled = jnp.stack([treated.speed[0], treated.mortality[0]]) * factor[:, None]
         described = summaries(model.law, course, False)
@@ -282,7 +283,7 @@ def _advance(
 ) -> tuple[_State, tuple[Array, Array, Array | None]]:
     link: Any = model.link
     races, life_stages = deaths_race(model), rows.slow.shape[1]
-    is_exact = races and life_stages == model.law.runs == model.law.classes == 1
+    is_exact = _is_exact(model, life_stages)
     # From here on the axes are life stage, case and row.
     course, factors = rows.course, jnp.moveaxis(rows.factors, 0, -1)[:, :, None]
     stages = jnp.einsum("rc,rcsp->sr", course.shares, course.runs.stages)[:, None]
@@ -320,7 +321,7 @@ def _advance(
             state.measure + is_live * growth,
             emerged,
         )
-        return state, (state.clocks, state.measure, emerged if is_exact else None)
+        return state, (state.clocks, state.measure.sum(axis=-1), emerged if is_exact else None)
 
     return lax.scan(step, state, chunk)
 

@@ -141,9 +141,10 @@ def _with_borrowed_spreads(
         )
     borrowing = "Such a row takes the usual spread of the other rows, for its mean."
     if is_impossible.any():
+        every = f" ({table.row_numbers(is_impossible)})" if is_impossible.sum() > 1 else ""
         table.log.remark(
             f"On {table.cite(is_impossible, column)} is a larger spread than any insects could "
-            f"have ({table.row_numbers(is_impossible)}). {borrowing} Correct it if you can."
+            f"have{every}. {borrowing} Correct it if you can."
         )
     if (absent := is_borrowed & ~is_impossible).any():
         table.log.remark(f"There is no spread above 0 on {table.row_numbers(absent)}. {borrowing}")
