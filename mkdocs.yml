@@ -38,6 +38,7 @@ nav:
       - report.md
       - fitting.md
       - temperature.md
+      - forecasts.md
       - treatments.md
       - life-stages.md
       - formats.md

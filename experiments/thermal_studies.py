@@ -1,11 +1,10 @@
-"""What the studies of whole experiments share: their arguments, tables, pictures and scores."""
+"""What the studies of whole experiments share: their arguments, tables and pictures."""
 
 import argparse
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
 
-import numpy as np
 from benchmarks.timing import print_table
 from matplotlib.figure import Figure
 
@@ -41,49 +40,3 @@ def panels(path, count=2):
         yield figure.subplots(1, count)
         if path:
             figure.savefig(path, dpi=100)
-
-
-def seen_ages(observations, cohorts):
-    """The mean and median age at emergence, with each insect spread evenly over its interval."""
-    cells = observations.cells.query("cohort in @cohorts and outcome == 0 and count > 0")
-    lo, hi, count = (cells[name].to_numpy() for name in ("lo", "hi", "count"))
-    ages = np.linspace(lo.min(), hi.max(), 20_001)
-    shares = np.clip((ages[:, None] - lo) / (hi - lo), 0, 1) @ count / count.sum()
-    middle = ages[shares < 0.5 - 1e-9][-1], ages[shares > 0.5 + 1e-9][0]
-    return np.average((lo + hi) / 2, weights=count), np.mean(middle)
-
-
-def median_forecast(forecast):
-    """The age of 50% emergence, and the interval that should hold 95% of cohorts."""
-    return (
-        forecast.to_frame().loc[0, ["age_50", "age_50_cohort_low", "age_50_cohort_high"]].tolist()
-    )
-
-
-def print_scores(seen, methods):
-    """`methods` holds rows of forecast, low and high. An interval with no upper end is endless."""
-    rows = []
-    for name, forecasts in methods.items():
-        value, low, high = np.nan_to_num(np.array(forecasts, float), nan=np.inf).T
-        errors, covered = np.abs(value - seen), ((low <= seen) & (seen <= high)).sum()
-        numbers = errors.mean(), np.median(errors), errors.max(), np.median(high - low)
-        rows.append([name, *(f"{x:.1f}" for x in numbers), f"{covered} of {len(seen)}"])
-    headings = (
-        "Mean error",
-        "Median error",
-        "Worst error",
-        "Median width",
-        "95% intervals that hold",
-    )
-    print_table(["Method (days)", *headings], rows)
-
-
-def plot_scores(ax, labels, seen, methods):
-    """Each forecast and its interval, less the median that was seen."""
-    for shift, (name, forecasts) in enumerate(methods.items()):
-        value, low, high = np.nan_to_num(np.array(forecasts, float), nan=1e3, posinf=1e3).T - seen
-        places = np.arange(len(seen)) + 0.22 * (shift - (len(methods) - 1) / 2)
-        ax.errorbar(places, value, [value - low, high - value], fmt="o", ms=3, lw=1, label=name)
-    ax.axhline(0, color="grey", linewidth=0.8)
-    ax.set(xticks=range(len(seen)), xticklabels=labels, ylabel="Forecast less seen median (days)")
-    ax.legend(frameon=False, fontsize=8)

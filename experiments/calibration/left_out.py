@@ -81,7 +81,7 @@ def with_transfers():
         first = cohorts.iloc[0]
         own = rows[(rows["stage"] == first["stage"]) & (rows["temp1"] == first["temp1"])]
         return np.where(
-            HOURS + 0.5 < 24 * own["time1"].mean(), first["temp1"], own["temp2"].iloc[0]
+            24 * own["time1"].mean() > HOURS + 0.5, first["temp1"], own["temp2"].iloc[0]
         )
 
     return (

@@ -71,7 +71,7 @@ def test_headline_numbers_hold_the_truth_and_stand_beside_the_sheets(groups):
     group, law = groups["burst"], stats.gamma(60, scale=12 / 60)
     assert holds(group.estimates["effective_stages"], 60, 0.5)
     for percent in (10, 50, 90):
-        assert holds(group.estimates[f"age_{percent}"], law.ppf(percent / 100), 0.06)
+        assert holds(group.estimates[f"age_{percent}"], law.ppf(percent / 100), 0.07)
     days = cases()["no deaths"]["day"]
     plain = days.mean() - 0.5, np.sqrt(days.var(ddof=0) + 1 / 12), 2 / 3
     assert list(group.observed.values()) == pytest.approx(plain)

@@ -20,7 +20,7 @@ MODEL = {"interval": 1, "curve": "briere", "mortality_curve": "constant", "stage
 
 
 def met(celsius, swing, moved):
-    return np.where(AGES > (moved or np.inf), 25, celsius + swing * np.sin(2 * np.pi * AGES))
+    return np.where((moved or np.inf) < AGES, 25, celsius + swing * np.sin(2 * np.pi * AGES))
 
 
 @cache
