@@ -13,7 +13,7 @@ from jaxpop.cli.app import app
 from jaxpop.inference import results
 
 CONSTRUCTED = (
-    "Cascade", "EmergenceTime", "Event", "Process", "Observed", "Solver",
+    "Cascade", "EmergenceTime", "Event", "Intervention", "Process", "Observed", "Solver",
     "Gillespie", "Leap", "Langevin",
 )  # fmt: skip
 RESULTS = ("GroupFit", "Estimate", "Phase", "Check", "JointModel", "FittedCascade")

@@ -16,6 +16,7 @@ from timing import print_table
 import jaxpop as jp
 
 DAYS, FEW_DRAWS, TIMED_CELLS, CELLS = 183, 20, 512, (10_000, 100_000)
+MEANS = {"mean": "mean", "sd": "sd", "n": "n", "stage_column": "stage", "temperature": "celsius"}
 
 
 def simulated_sheet(rng):
@@ -28,6 +29,13 @@ def simulated_sheet(rng):
         day = 7 * np.ceil(np.minimum(emerges, dies) / 7)
         rows.append(pd.DataFrame({"celsius": celsius, "day": day, "fate": fate}))
     return pd.concat(rows)
+
+
+def table_of_means(sheet):
+    """The same insects, as if each had spent a third of its time in each of three life stages."""
+    days = sheet.query("fate == 'emerged'").groupby("celsius")["day"]
+    rows = pd.DataFrame({"mean": days.mean() / 3, "sd": days.std() / 3**0.5, "n": days.size()})
+    return pd.concat(rows.reset_index().assign(stage=name) for name in ("egg", "larva", "pupa"))
 
 
 def season(cells, width=100):
@@ -67,11 +75,12 @@ def costs(fits):
     coefficients = [2e-5, 8, 35] * np.random.default_rng(0).lognormal(0, 0.02, (50, 3))
     usual = cpu_seconds(lambda: summed_in_numpy(hours, coefficients)) / (TIMED_CELLS * 50)
     for name, fit in fits.items():
-        for draws, part in ((400, grid[:4]), (FEW_DRAWS, grid)):
+        for draws, part in ((400, grid[: 1 if fit.joint[0].life_stages else 8]), (FEW_DRAWS, grid)):
             ours = cpu_seconds(lambda f=fit, g=part, d=draws: jp.predict(f, weather=g, draws=d))
             ours /= part[..., 0].size * draws
+            summed = usual * max(len(fit.joint[0].life_stages), 1)
             rows.append(
-                [name, draws, f"{1e6 * ours:.0f}", f"{1e6 * usual:.0f}", f"{ours / usual:.1f}"]
+                [name, draws, f"{1e6 * ours:.0f}", f"{1e6 * summed:.0f}", f"{ours / summed:.1f}"]
             )
     return rows
 
@@ -95,11 +104,12 @@ def main():
     options = {"temperature": "celsius", "interval": 7, "check_replicates": 0}
     fits = {"default": jp.fit(sheet, **options)}
     fits["uniform, Brière"] = jp.fit(sheet, model="uniform", curve="briere", **options)
+    fits["default, three life stages"] = jp.fit(table_of_means(sheet), **MEANS)
     print("## Maps of emergence\n")
     print(
         f"`jaxpop.predict` on {DAYS} days of simulated hourly weather in each cell, in CPU "
         "microseconds for a cell and a draw. NumPy sums Brière's rate by the hour and gives one "
-        "date; jaxpop also gives survival, three dates and their intervals. Target: 3 times.\n"
+        "date for each life stage; jaxpop also gives survival, three dates and their intervals. Target: 3 times.\n"
     )
     print_table(["Fit", "Draws", "jaxpop", "NumPy", "Ratio"], costs(fits))
     rows = []

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxpop.inference.forecast.result import PERCENTS
 from jaxpop.inference.results import Estimate
 from jaxpop.report import wording
 from jaxpop.report.canvas import SERIES, axes, house_style, legend, literal
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
     from jaxpop.inference.forecast.result import Forecast
 
 _MOST_ROWS = 40
-_HEADINGS = ("Survival", "10% emerged", "50% emerged", "90% emerged")
+_MOST_BANDED = 2  # life stages, beyond which their bands would hide each other
 
 
 def forecast_text(forecast: "Forecast", width: int = 80) -> str:
@@ -49,7 +50,8 @@ def plot_forecast(
 ) -> "Axes":
     """The share emerged over time in the first eight cases, or in each life stage in one case.
 
-    The dark band is the 95% interval from the fit, and the pale one holds 95% of cohorts.
+    The dark band is the 95% interval from the fit, and the pale one holds 95% of cohorts. Of
+    three life stages or more, only the share emerged has them.
 
     Args:
         forecast: What `jaxpop.predict` returned.
@@ -94,8 +96,9 @@ def _plot_life_stages(forecast: "Forecast", case: int, ax: "Axes") -> "Axes":
     from matplotlib import colormaps
 
     colours = colormaps["viridis"](np.linspace(0.1, 0.85, len(forecast.life_stages)))
+    has_bands = len(colours) <= _MOST_BANDED
     entries = {
-        f"in {name}": _draw_share(ax, forecast, case, shares, colour)
+        f"as {name}": _draw_share(ax, forecast, case, shares, colour, has_bands)
         for (name, shares), colour in zip(forecast.life_stages.items(), colours, strict=True)
     }
     entries["emerged"] = _draw_share(ax, forecast, case, forecast.emerged, SERIES[1])
@@ -107,7 +110,12 @@ def _plot_life_stages(forecast: "Forecast", case: int, ax: "Axes") -> "Axes":
 
 
 def _draw_share(
-    ax: "Axes", forecast: "Forecast", case: int, series: np.ndarray, colour: Any
+    ax: "Axes",
+    forecast: "Forecast",
+    case: int,
+    series: np.ndarray,
+    colour: Any,
+    has_bands: bool = True,
 ) -> Any:
     """One share of one case with its two bands, for as long as insects are emerging."""
     from matplotlib import dates
@@ -119,7 +127,7 @@ def _draw_share(
     shares, times = 100 * series[case, :count], forecast.ages[:count]
     if forecast.is_dated:
         times = dates.date2num(forecast.cases["start"].iloc[case]) + times
-    for ends, strength in ((shares[:, 3:], 0.13), (shares[:, 1:3], 0.25)):
+    for ends, strength in ((shares[:, 3:], 0.13), (shares[:, 1:3], 0.25)) if has_bands else ():
         ax.fill_between(times, *ends.T, color=colour, alpha=strength, linewidth=0)
     return ax.plot(times, shares[:, 0], color=colour)[0]
 
@@ -143,7 +151,8 @@ def _label(value: Any) -> str:
 
 def _columns(forecast: "Forecast", outcomes: np.ndarray, ends: list[int]) -> list[Column]:
     columns: list[Column] = []
-    for place, heading in enumerate(_HEADINGS):
+    event = "emerged" if outcomes is forecast.outcomes else "finished"
+    for place, heading in enumerate(["Survival", *(f"{x}% {event}" for x in PERCENTS)]):
         numbers = outcomes[:_MOST_ROWS, place][:, [0, *ends]]
         quantity = "mean_time" if place else "survival"
         unit = wording.unit_of(quantity, forecast.unit)

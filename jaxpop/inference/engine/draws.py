@@ -5,7 +5,8 @@ likelihood is a bent ridge and normal draws fall off it. So they are reweighted 
 and then moved by Metropolis steps, on the program that the optimiser has compiled already.
 
 The draws are judged as so many short chains: by how much they still recall of the few points that
-resampling kept, and by whether they were still drifting in the second half of the steps.
+resampling kept, by whether they were still drifting in the second half of the steps, and by whether
+the likelihood's slopes show them to be too narrow.
 """
 
 import numpy as np
@@ -20,10 +21,8 @@ DRAWS = 400
 
 _NEARLY_NORMAL = 0.8  # the effective share of the draws at which they are used as they are
 _LEAST_SHARE = 0.3
-_ENOUGH, _TRUSTED = (
-    0.6,
-    0.125,
-)  # effective shares at which the steps stop, and under which they warn
+# The effective shares at which the steps stop, and under which they warn.
+_ENOUGH, _TRUSTED = 0.6, 0.125
 _SETTLED, _MOST_DRIFT = 1.03, 1.15  # the same for the drift, which is like R-hat
 
 
@@ -41,11 +40,12 @@ def likelihood_draws(
     Normal draws never visit long tails, so their weights cannot show them: the caller must say.
     """
     centre, basis = maximum.points.position[0], maximum.basis[0]
-    columns = basis[:, basis.any(axis=0)]
+    is_free = basis.any(axis=0)
+    columns, bases = basis[:, is_free], np.broadcast_to(basis, (count, *basis.shape))
 
     def weigh(steps: np.ndarray) -> tuple[np.ndarray, Points]:
         moves = steps @ columns.T
-        points = objective.evaluate(np.zeros(count, int), centre + moves)
+        points = objective.maximise(np.zeros(count, int), centre + moves, bases, max_evaluations=1)
         # The sines repeat, so a flat direction is held to about one turn.
         density = points.log_likelihood - (moves**2).sum(axis=-1) / 4
         return np.nan_to_num(density, nan=-np.inf, neginf=-np.inf), points
@@ -73,7 +73,9 @@ def likelihood_draws(
             memory = _memory(history[0], history[-1])
             # Tempered weights leave a bias too, which fades only with the memory.
             share = (1 - memory * (power < 1)) / (1 + memory * twins)
+            slopes = state[2].gradient[:, is_free] - state[0] @ columns.T @ columns / 2
             drift = _drift(history[(len(history) - 1) // 2], history[-1])
+            drift = max(drift, _narrowness(state[0], slopes))
             if turn > 1 and share > _ENOUGH and drift < _SETTLED and memory < 1 - _ENOUGH:
                 break
         points = state[-1]
@@ -111,6 +113,16 @@ def _drift(earlier: np.ndarray, later: np.ndarray) -> float:
     shift = (later.mean(axis=0) - earlier.mean(axis=0)) / spreads[1]
     change = np.max(shift**2 + np.log(spreads[1] / spreads[0]) ** 2)
     return float(np.sqrt(1 + max(change - 4 * np.log(later.shape[1]) / len(later), 0.0)))
+
+
+def _narrowness(steps: np.ndarray, slopes: np.ndarray) -> float:
+    """How many times too narrow the draws surely are.
+
+    By Stein's identity, a draw's offset times the log-density's slope averages -1 on each axis.
+    """
+    products = np.nan_to_num((steps.mean(axis=0) - steps) * slopes).mean(axis=-1)
+    most = products.mean() + 3 * products.std() / np.sqrt(len(products))
+    return float(1 / np.sqrt(max(most, 1e-6)))
 
 
 def _balanced_normals(
