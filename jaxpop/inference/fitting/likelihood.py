@@ -204,7 +204,7 @@ class Likelihood:
         is_racing = isinstance(problem.observed, ChangingCells) and own.deaths is None
         racing = racing_emergence(summed, exposure, own.runs, needs, nodes) if is_racing else None
 
-        def one_unit(
+        def of_unit(
             table: Any, unit: Array, seen: Clocks, survey: Clocks | None, emerging: Array | None
         ) -> tuple[Array, Array]:
             course = take(own, unit)
@@ -220,10 +220,11 @@ class Likelihood:
 
         def unit_terms(effects: Array) -> tuple[Array, Array]:
             speed, mortality = jnp.exp(effects).T
-            scaled: Any = [each and each.scaled(speed, mortality) for each in clocks]
+            seen: Any = clocks[0] and clocks[0].scaled(speed, mortality)
+            survey = clocks[1] and clocks[1].scaled(speed, mortality)
             emerging = racing(speed, mortality) if racing else None
-            units = problem.observed, jnp.arange(len(owner))
-            terms, errors = jax.vmap(one_unit)(*units, *scaled, emerging)
+            units = jnp.arange(len(owner))
+            terms, errors = jax.vmap(of_unit)(problem.observed, units, seen, survey, emerging)
             return terms, lax.stop_gradient(errors.sum())
 
         return unit_terms

@@ -261,7 +261,7 @@ def _rows(
         course = take(model.at_unit_speed(own, conditions, deaths), 0)
         treated = model.link.treated(own, conditions)
         # The exact route follows all but 1e-10; bins, all but 1e-5 of the slowest of the draws.
-        margins = (7, 14) if _is_exact(model, course.runs.stages.shape[1]) else (4, 7)
+        margins = (7.0, 14) if _is_exact(model, course.runs.stages.shape[1]) else (4, 7)
         margins = margins if course.runs.stages.shape[1] == 1 else (3.5, 4)  # their sum counts
         slow = jnp.maximum(nearly_all_done(course.runs, *margins).max(axis=0), _LEAST_FOLLOWED)
         scaled = jnp.stack([treated.speed[0], treated.mortality[0]]) * factor[:, None]
