@@ -87,10 +87,17 @@ def _uniformization(generator: Generator, max_steps: int) -> _Leg:
     max_steps = min(max_steps, int(0.02 / precision.eps))
     deviations = 9 if precision.bits == 64 else 6
 
+    may_overdraw = overdraw.any()
+
+    def count_overdraws(padded: Array) -> Array:
+        return overdraw @ jax.lax.stop_gradient(padded[reach:-reach])
+
     def tick(padded: Array, lost: Array, overdrawn: Array) -> tuple[Array, Array, Array]:
         law = padded[reach:-reach]
         moved = stay * law + generator.inflow(arrivals, padded)
-        return jnp.pad(moved, reach), lost + leak @ law, overdrawn + overdraw @ law
+        # Most processes never overdraw, and are spared a pass over the states.
+        more = jax.lax.cond(may_overdraw, count_overdraws, lambda _: 0 * clock, padded)
+        return jnp.pad(moved, reach), lost + leak @ law, overdrawn + more
 
     def advance(law: Array, t0: Array, t1: Array) -> Advanced:
         ticks = clock * (t1 - t0)

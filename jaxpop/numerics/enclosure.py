@@ -15,7 +15,7 @@ from jax.extend.core import JaxprEqn
 from jaxtyping import Array, PyTree
 
 from jaxpop.numerics.fusion import apart
-from jaxpop.numerics.traces import as_traced, called, walk
+from jaxpop.numerics.traces import as_traced, called, merged, walk
 
 WHOLE_CALLS = ("_interp", "searchsorted", "remainder")  # bounded as they are, not step by step
 _MOST_KNOTS = 4  # looked at in one interval
@@ -35,7 +35,7 @@ def enclose(
 ) -> tuple[list[Array], list[Array]]:
     """Lower and upper bounds on each output of `function` for arguments in [low, high]."""
     arguments = list(map(_Range, jax.tree.leaves(low), jax.tree.leaves(high)))
-    outputs = walk(jax.make_jaxpr(function)(low), arguments, _apply)
+    outputs = walk(merged(jax.make_jaxpr(function)(low)), arguments, _apply)
     ranges = [_widen(value) for value in outputs]
     return [each.low for each in ranges], [each.high for each in ranges]
 

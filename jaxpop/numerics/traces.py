@@ -1,9 +1,12 @@
 """Running a traced JAX function again, one operation at a time, under rules of our own."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 Rule = Callable[[JaxprEqn, list[Any]], list[Any]]
@@ -43,3 +46,36 @@ def called(equation: JaxprEqn) -> ClosedJaxpr | None:
     if equation.primitive.name in ("jit", "pjit", "custom_jvp_call", "custom_vjp_call"):
         return equation.params.get("jaxpr") or equation.params["call_jaxpr"]
     return None
+
+
+def merged(traced: ClosedJaxpr) -> ClosedJaxpr:
+    """The same trace with each repeated operation done once, as where rates share a temperature."""
+    jaxpr = traced.jaxpr
+    seen: dict[Any, Any] = {}
+    same: dict[Any, Any] = {}
+    for variable, value in zip(jaxpr.constvars, traced.consts, strict=True):
+        same[variable] = seen.setdefault(_content(value, variable.aval), variable)
+
+    def read(variable: Any) -> Any:
+        return variable if isinstance(variable, Literal) else same.get(variable, variable)
+
+    equations = []
+    for equation in jaxpr.eqns:
+        inputs = [read(variable) for variable in equation.invars]
+        operands = (_content(x.val, x.aval) if isinstance(x, Literal) else x for x in inputs)
+        key = equation.primitive, *operands, *equation.params.items()
+        results = equation.outvars
+        if not equation.effects:
+            with suppress(TypeError):  # a setting that cannot be hashed
+                results = seen.setdefault(key, results)
+        if results is equation.outvars:
+            equations.append(equation.replace(invars=inputs))
+        same.update(zip(equation.outvars, results, strict=True))
+    outputs = [read(variable) for variable in jaxpr.outvars]
+    return ClosedJaxpr(jaxpr.replace(eqns=equations, outvars=outputs), traced.consts)
+
+
+def _content(value: Any, kind: Any) -> Any:
+    if isinstance(value, jax.core.Tracer) or jnp.issubdtype(kind.dtype, jax.dtypes.extended):
+        return id(value)
+    return kind, np.asarray(value).tobytes()

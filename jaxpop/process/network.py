@@ -9,11 +9,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxpop.numerics.refusals import is_concrete
 from jaxpop.process.agenda import triggers
 from jaxpop.process.definition import Params, Process
 from jaxpop.process.interventions import Intervention, Trigger
@@ -35,8 +35,8 @@ class Network(eqx.Module):
             parameter that has a value for each replicate.
         source_places: Which of those each constant holds.
         source_powers: And to what powers.
-        reactants: The species in each factor.
-        factors: For each, the a, b and c of max(a X + b, c).
+        reactants: The species in each factor. Padding is -1, for a 1 put after the populations.
+        offsets: For each, the `less` and `least` of `Factor`; None if no factor has any.
         changed: The species that each event changes.
         amounts: By how much.
         dependents: The events whose rates it changes.
@@ -50,7 +50,7 @@ class Network(eqx.Module):
     source_places: Int[Any, "event source"]
     source_powers: Float[Any, "event source"]
     reactants: Int[Any, "event factor"]
-    factors: Float[Any, "event factor 3"]
+    offsets: Float[Any, "event factor 2"] | None
     changed: Int[Any, "event change"]
     amounts: Float[Any, "event change"]
     dependents: Int[Any, "event dependent"]
@@ -70,8 +70,8 @@ class Network(eqx.Module):
         self, populations: Float[Array, " species"], params: Params | None = None, t: Any = None
     ) -> Float[Array, " event"]:
         """As `Process.rates`."""
-        counts = [populations[column] for column in self.reactants.T]
-        return mass_action_rates(self.constants(params or {}), counts, self.factors)
+        counts = [jnp.append(populations, 1)[column] for column in self.reactants.T]
+        return mass_action_rates(self.constants(params or {}), counts, self.offsets)
 
     def drift(self, rates: Float[Array, " event"]) -> Float[Array, " species"]:
         """The mean rate of change of the populations."""
@@ -79,14 +79,15 @@ class Network(eqx.Module):
 
 
 def mass_action_rates(
-    constants: Array, counts: list[Array], factors: Float[Array, "... factor 3"]
+    constants: Array, counts: list[Array], offsets: Float[Array, "... factor 2"] | None
 ) -> Array:
     """Rates from their rows of the tables, given the population in each factor."""
     rates = constants
     for place, count in enumerate(counts):
-        factor = factors[..., place, 0] * count + factors[..., place, 1]
-        least = factors[..., place, 2]
-        rates = rates * jnp.where(factor < least, least, factor)
+        if offsets is not None:
+            count, least = count - offsets[..., place, 0], offsets[..., place, 1]
+            count = jnp.where(count < least, least, count)
+        rates = rates * count
     return rates
 
 
@@ -105,7 +106,8 @@ def tabulate(process: Process, params: Params, own: Params | None = None) -> Net
         if term is None:
             return None
         terms.append(term)
-    constants = _constants(terms, params, own or {})
+    with np.errstate(all="ignore"):  # an unusable rate shows in the paths' status
+        constants = _constants(terms, params, own or {})
     if constants is None:
         return None
 
@@ -113,7 +115,8 @@ def tabulate(process: Process, params: Params, own: Params | None = None) -> Net
     changes = [{k: step for k, step in event.change.items() if step} for event in process.events]
     changed = [[places[name] for name in change] for change in changes]
     read = [[places[factor.species] for factor in term.factors] for term in terms]
-    factors = [[(1, -factor.less, factor.least) for factor in term.factors] for term in terms]
+    offsets = [[factor[1:] for factor in term.factors] for term in terms]
+    has_offsets = any(less for row in offsets for less, _ in row)
     readers: list[list[int]] = [[] for _ in places]
     for index, species in enumerate(read):
         for place in species:
@@ -128,8 +131,8 @@ def tabulate(process: Process, params: Params, own: Params | None = None) -> Net
         process.event_names,
         process.interventions,
         *constants,
-        _padded(read, 0, np.int32),
-        _padded(factors, (0, 1, 0), float),
+        _padded(read, -1, np.int32),
+        _padded(offsets, (0, 0), float) if has_offsets else None,
         _padded(changed, 0, np.int32),
         _padded([list(change.values()) for change in changes], 0, float),
         _padded(dependents, None, np.int32),
@@ -149,13 +152,12 @@ def _constants(
             value: Any = (own if is_own else params).get(part) if isinstance(part, str) else part
             if not eqx.is_array_like(value) or np.ndim(value) != is_own:
                 return None
-            if is_own or not is_concrete(value):
+            if is_own or isinstance(value, jax.core.Tracer):
                 key = part if is_own else id(value)
                 sources[key] = part if is_own else value
                 row[key] += power
             else:
-                with np.errstate(all="ignore"):  # an unusable rate shows in the paths' status
-                    number *= np.float64(value) ** power
+                number *= np.float64(value) ** power
         numbers.append(number)
         rows.append(row)
     places = {key: place for place, key in enumerate(sources)}

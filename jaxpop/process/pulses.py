@@ -36,25 +36,24 @@ def safe_stride(
     With `backwards` the clock is -t. A rate that has no bounds draws a warning, when it is traced,
     unless the caller limits the step to `max_step`.
     """
-    if not uses_time(process, params):
+    advice = (
+        "a hundredth of the time span may be missed. Tabulate that part for jnp.interp, or give "
+        "the Solver or master_equation a max_step in which the rate changes little."
+    )
+    watched = watched_events(process, params, advice if max_step is None else None)
+    if watched is None:
         return None
     states = watched_states(len(process.species))
-    singles = [Process(process.species, [event]) for event in process.events]
-    watched = [
-        single
-        for single in singles
-        if uses_time(single, params) and _has_bounds(single, params, warn=max_step is None)
-    ]
 
     def bounds(low: Array, high: Array) -> tuple[Array, Array]:
         def at(state: Array) -> tuple[Array, Array]:
-            lows, highs = enclose(lambda t: [s.rates(state, params, t) for s in watched], low, high)
-            return jnp.concatenate(lows), jnp.concatenate(highs)
+            lows, highs = enclose(lambda t: [watched.rates(state, params, t)], low, high)
+            return lows[0], highs[0]
 
         lows, highs = jax.vmap(at)(jnp.asarray(states, float))
         return jax.lax.stop_gradient((lows.ravel(), highs.ravel()))
 
-    return partial(_stride, bounds, -1 if backwards else 1) if watched else None
+    return partial(_stride, bounds, -1 if backwards else 1)
 
 
 def watched_states(species: int) -> Float[np.ndarray, "state species"]:
@@ -65,22 +64,38 @@ def watched_states(species: int) -> Float[np.ndarray, "state species"]:
     return np.unique(states, axis=0)
 
 
-def _has_bounds(single: Process, params: Params, warn: bool) -> bool:
-    state = jnp.ones(len(single.species))
-    try:
-        jax.eval_shape(lambda t: enclose(lambda t: [single.rates(state, params, t)], t, t + 1), 0.0)
-    except CannotEnclose as operation:
-        if warn:
+def watched_events(process: Process, params: Params, advice: str | None) -> Process | None:
+    """The events whose rates use t and can be bounded. `advice` ends a warning about any other."""
+    if not uses_time(process, params):
+        return None
+    singles = [Process(process.species, [event]) for event in process.events]
+    events = [single.events[0] for single in singles if uses_time(single, params)]
+    if _unbounded_operation(Process(process.species, events), params) is None:
+        return Process(process.species, events)
+    bounded = []
+    for event in events:
+        operation = _unbounded_operation(Process(process.species, [event]), params)
+        if operation is None:
+            bounded.append(event)
+        elif advice is not None:
             warnings.warn(
-                f"The rate of event {single.event_names[0]!r} passes t through {operation}, for "
-                "which no bound is known, so a pulse briefer than a hundredth of the time span may "
-                "be missed. Tabulate that part for jnp.interp, or give the Solver or "
-                "master_equation a max_step in which the rate changes little.",
+                f"The rate of event {event.name!r} passes t through {operation}, for which no "
+                f"bound is known, so a pulse briefer than {advice}",
                 JaxpopWarning,
                 stacklevel=2,
             )
-        return False
-    return True
+    return Process(process.species, bounded) if bounded else None
+
+
+def _unbounded_operation(process: Process, params: Params) -> str | None:
+    state = jnp.ones(len(process.species))
+    try:
+        jax.eval_shape(
+            lambda t: enclose(lambda t: [process.rates(state, params, t)], t, t + 1), 0.0
+        )
+    except CannotEnclose as operation:
+        return str(operation)
+    return None
 
 
 def _stride(

@@ -36,10 +36,9 @@ from jaxpop.support.errors import InputError
 Jumps = Direct | Thinning | Sparse
 
 _CPU_LANES = 264  # not a power of two, lest the rows of the state contend for one set of the cache
-_SPARSE_LANES = 72  # each has a tree of its own to keep in the cache
+_SPARSE_LANES = 64  # each has a tree of its own to keep in the cache
 _USUAL_ROUND, _LONGEST_ROUND = 16, 256
-_COST_OF_RECORDING = 3  # in steps, where a step reads the whole state
-_ROWS_TO_A_STEP = 40  # that recording passes over in the time of a step that does not
+_COST_OF_RECORDING = 3  # in steps
 _PASSED = -1  # beside the codes of `Status`
 
 
@@ -95,15 +94,10 @@ class Gillespie(Method):
         if isinstance(batch.process, Network):
             jumps, lanes = Sparse.plan(batch.process), _SPARSE_LANES
         else:
-            changes, is_thinned = (
-                row_changes(batch.process, count_events),
-                uses_time(batch.process, batch.first_params()),
-            )
-            jumps = (
-                Thinning.plan(batch, changes, times[-1], self.max_step)
-                if is_thinned
-                else Direct(changes)
-            )
+            changes = row_changes(batch.process, count_events)
+            is_thinned, jumps = uses_time(batch.process, batch.first_params()), Direct(changes)
+            if is_thinned:
+                jumps = Thinning.plan(batch, changes, times[-1], self.max_step)
             keeper = None if ledger is None else Keeper(ledger, changes, is_thinned)
         lanes = min(batch.size, lanes) if on_cpu() else batch.size
         # Without x64 a stream has 2**32 positions.
@@ -174,7 +168,10 @@ class _Run:
             take = partial(self._step, step, lanes, until)
             return lax.fori_loop(0, length * is_needed, lambda _, walk: take(walk), walk)
 
-        walk = self.jumps.advance(repeat, pool.walk, until)
+        if isinstance(self.jumps, Sparse):
+            walk = self.jumps.round(pool.walk, until)
+        else:
+            walk = self.jumps.advance(repeat, pool.walk, until)
 
         verdict = apart(lambda: jnp.where(is_live, self._verdict(walk, pool.crew, until), 0))
         has_passed, outputs = verdict == _PASSED, len(self.times)
@@ -190,16 +187,7 @@ class _Run:
         output = jnp.where(verdict > 0, outputs, pool.output + has_passed)
         # With m steps between records, rounds of √(2 m cost) balance idling against recording.
         between = pool.round_length * pool.live / (stopped + 0.5)
-        scale = (
-            1
-            + isinstance(self.jumps, Sparse)
-            * len(walk.state)
-            / _ROWS_TO_A_STEP
-            / _COST_OF_RECORDING
-        )
-        length = jnp.clip(
-            jnp.sqrt(2 * scale * _COST_OF_RECORDING * between), 1, scale * _LONGEST_ROUND
-        )
+        length = jnp.clip(jnp.sqrt(2 * _COST_OF_RECORDING * between), 1, _LONGEST_ROUND)
 
         state = walk, pool.crew, output, pool.live, pool.status
         walk, crew, output, live, status = lax.cond(

@@ -156,7 +156,7 @@ class FixedStep(Method):
         is_usable = jnp.greater(self.step, 0) & (needed.sum() < _MOST_STEPS)
         steps = jnp.where(is_usable, needed, 0).astype(np.int32)
 
-        pace = Pace.plan(batch)
+        pace = Pace.plan(batch, ends[-1])
 
         def advance(gap: Gap, carry: tuple[_Progress, Cursor]) -> tuple[_Progress, Cursor]:
             progress, cursor = carry
@@ -167,8 +167,8 @@ class FixedStep(Method):
                 window = (jnp.nan_to_num(share) * ledger.windows).astype(int)
             progress = self._leap(ledger, batch, progress, leap, cursor.taken, window)
             if batch.process.interventions:
-                stop = ledger, batch, progress, cursor.row, leap.is_due, window
-                progress = lax.cond(leap.is_due.any(), lambda: _intervened(*stop), lambda: stop[2])
+                act = partial(_intervened, ledger, batch, cursor.row, leap.is_due, window)
+                progress = lax.cond(leap.is_due.any(), act, lambda same: same, progress)
             return progress, moved
 
         def cross(carry: tuple[_Progress, Cursor], gap: Gap) -> tuple[tuple, Array]:
@@ -201,7 +201,7 @@ class FixedStep(Method):
         else:
             counts, gains = self._differentiate(ledger, batch, *step)
             progress = progress._replace(accounts=_posted(progress.accounts, gains, window))
-        if leap.is_lost is False:
+        if leap.is_lost is None:
             return self._apply(batch, progress, counts)
         moved = self._apply(batch, progress, jnp.where(leap.is_lost, jnp.inf, counts))
         # A lane that waits for the others must stay as it would be alone.
@@ -268,7 +268,7 @@ def _posted(accounts: Accounts, gains: Accounts, window: Array) -> Accounts:
 
 
 def _intervened(
-    ledger: Ledger | None, batch: Batch, progress: _Progress, row: Array, is_due: Array, window: Any
+    ledger: Ledger | None, batch: Batch, row: Array, is_due: Array, window: Any, progress: _Progress
 ) -> _Progress:
     before, status, remainder, accounts = progress
     rows, is_due = jnp.broadcast_to(row, status.shape), is_due & (status == Status.OK)

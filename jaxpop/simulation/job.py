@@ -107,9 +107,8 @@ def prepare(
 def method_doubt(job: Job, varying: Varying) -> str:
     """The method's warning about the first path, if it has one. Nothing may be traced."""
     own = jax.tree.map(lambda values: values[0], varying)
-    counts = np.array([own.start.get(name, 0) for name in job.process.species]) + np.array(
-        job.start
-    )
+    pairs = zip(job.process.species, np.asarray(job.start), strict=True)
+    counts = np.array([own.start.get(name, shared) for name, shared in pairs], float)
     times = np.append(job.start_time, job.times)
     return job.method._doubt(job.process, job.params | own.params, counts, times)
 

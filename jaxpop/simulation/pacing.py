@@ -8,9 +8,8 @@ the step was chosen for, until few individuals are lost in each leap. The popula
 so all paths can share the leaps.
 """
 
-import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,14 +19,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpop.numerics.enclosure import CannotEnclose, enclose
+from jaxpop.numerics.enclosure import enclose
 from jaxpop.numerics.ode import finest_step
 from jaxpop.process.agenda import Agenda
-from jaxpop.process.arguments import reads, uses_time
+from jaxpop.process.arguments import reads
 from jaxpop.process.definition import Params, Process
-from jaxpop.process.pulses import watched_states
+from jaxpop.process.pulses import watched_events, watched_states
 from jaxpop.simulation.batch import Batch
-from jaxpop.support.errors import JaxpopWarning
+from jaxpop.simulation.forcing import Forcing
 
 _LITTLE = 0.1  # of a rate: a change that a leap may hold, whatever its shape
 _STEADY = 0.7  # of a larger change: the most that half of the leap may hold
@@ -35,7 +34,9 @@ _NEGLIGIBLE = 1e-7  # events for each individual, that a leap may misplace
 _MOST_BEND = 0.003  # of a rate: the error in reading it at the middle of a leap
 _MOST_LOST = 0.02  # of a population, in a leap of a step that was cut; its variance errs as much
 _MOST_PARTS = 256  # of one piece
+_NEXT_TO_NOBODY = 1e-15
 _MOST_LEAPS = 20_000  # in one step
+_ADVICE = "the step may be missed. Tabulate that part for jnp.interp, or keep the step short."
 
 
 class Gap(NamedTuple):
@@ -69,7 +70,7 @@ class Cursor(NamedTuple):
 
 
 class Leap(NamedTuple):
-    """One leap, whose length is 0 on a lane that has to wait.
+    """One leap, whose length is 0 on a lane that has to wait. A regular one has no flags.
 
     Attributes:
         t: When it begins.
@@ -80,8 +81,8 @@ class Leap(NamedTuple):
 
     t: Any
     length: Any
-    is_due: Any = False
-    is_lost: Any = False
+    is_due: Any = None
+    is_lost: Any = None
 
 
 @dataclass(frozen=True)
@@ -93,17 +94,21 @@ class Pace:
         watched: The events whose rates use t, if there are any.
         is_shared: Whether all lanes take the same leaps.
         agenda: The times of the interventions, with the lanes last unless shared.
+        signals: If the lanes differ but only in how they scale these, a step in which the signals
+            are smooth need not be looked at on each lane.
     """
 
     batch: Batch
     watched: Process | None
     is_shared: bool
     agenda: Float[Array, "row ..."]
+    signals: Callable[[Array], list[Array]] | None
 
     @classmethod
-    def plan(cls, batch: Batch) -> "Pace":
+    def plan(cls, batch: Batch, end: Array) -> "Pace":
         """Find what the leaps depend on."""
-        process, watched = batch.process, _watched(batch.process, batch.first_params())
+        process = batch.process
+        watched = watched_events(process, batch.first_params(), _ADVICE)
 
         def agenda(params: Params) -> Array:
             return Agenda.of(process, params).times
@@ -114,7 +119,11 @@ class Pace:
 
         is_shared = not batch.own or not reads(timing, jax.tree.map(lambda x: x[0], batch.own))
         times = agenda(batch.first_params()) if is_shared else batch.each(agenda)
-        return cls(batch, watched, is_shared, times)
+        signals = None
+        if watched is not None and not is_shared:
+            forcing = Forcing(replace(batch, process=watched), end)
+            signals = forcing.signals if forcing.only_scales_signals() else None
+        return cls(batch, watched, is_shared, times, signals)
 
     @property
     def is_regular(self) -> bool:
@@ -146,20 +155,24 @@ class Pace:
             leap = Leap(gap.begin + cursor.step * length, length)
             return cursor._replace(taken=cursor.taken + 1, step=cursor.step + 1), leap
 
+        # Lanes that have finished a step wait for the rest.
+        step = cursor.step.min()
+        stop = jnp.where(step + 1 >= gap.steps, gap.end, gap.begin + (step + 1) * length)
+        may_cut = ~self._are_signals_smooth(jnp.minimum(gap.begin + step * length, stop), stop)
+
         def one(params: Params, agenda: Array, cursor: Cursor) -> tuple[Cursor, Leap]:
-            clock, due = cursor.clock, agenda[cursor.row]
-            is_last = cursor.step + 1 >= gap.steps
-            stop = jnp.where(is_last, gap.end, gap.begin + (cursor.step + 1) * length)
-            stop = jnp.clip(stop, clock, gap.end)
+            clock, due, is_going = cursor.clock, agenda[cursor.row], cursor.step == step
             is_lost = cursor.leaps >= _MOST_LEAPS
-            piece_end, parts = self._piece(params, cursor, jnp.minimum(stop, due), is_lost)
+            limit = jnp.maximum(jnp.minimum(stop, due), clock)
+            piece_end, parts = self._piece(params, cursor, limit, may_cut & is_going & ~is_lost)
             reach = jnp.where(parts > 1, clock + (piece_end - clock) / parts, piece_end)
-            is_due, ends_step = (due <= reach) & (parts == 1), (reach >= stop) & (parts == 1)
+            is_due = (due <= reach) & (parts == 1)
+            ends_step = is_going & (reach >= stop) & (parts == 1)
             moved = Cursor(
                 reach,
                 cursor.taken + (reach > clock),
                 jnp.minimum(cursor.step + ends_step, gap.steps),
-                jnp.where(ends_step & ~is_lost, 0, cursor.leaps + 1),
+                jnp.where(ends_step & ~is_lost, 0, cursor.leaps + (reach > clock)),
                 piece_end,
                 parts - 1,
                 cursor.row + is_due,
@@ -168,20 +181,33 @@ class Pace:
 
         return self._each(one, self.agenda, cursor)
 
+    def _are_signals_smooth(self, begin: Array, end: Array) -> Bool[Array, ""]:
+        if (signals := self.signals) is None:
+            return jnp.array(False)
+
+        def values(_: Array, t: Array) -> Array:
+            return jnp.concatenate([jnp.ravel(signal).astype(float) for signal in signals(t)])
+
+        # Nothing is known of their scale, so they are watched as if for next to nobody.
+        look = _Watch(values, np.full((1, 1), _NEXT_TO_NOBODY), None).look(begin, end)
+        return look.is_smooth & (look.bend <= _MOST_BEND)
+
     def _each(self, function: Callable[..., Any], *arrays: Any) -> Any:
         if self.is_shared:
             return function(self.batch.first_params(), *arrays)
         return self.batch.each(function, *arrays)
 
     def _piece(
-        self, params: Params, cursor: Cursor, limit: Array, is_lost: Array
+        self, params: Params, cursor: Cursor, limit: Array, may_cut: Array
     ) -> tuple[Float[Array, ""], Int[Array, ""]]:
         """Where the present piece ends, and the leaps left in it; a new one if the last is done."""
         if self.watched is None:
             return limit, jnp.ones((), np.int32)
-        watch, goes_on = _Watch(self.watched, params), cursor.parts > 0
-        end, piece = watch.piece(cursor.clock, limit, ~goes_on & ~is_lost)
-        is_cut = ((end < limit) | (cursor.leaps > 0)) & ~is_lost
+        process, goes_on = self.watched, cursor.parts > 0
+        states, taken = watched_states(len(process.species)), np.maximum(-process.incidence, 0)
+        watch = _Watch(lambda state, t: process.rates(state, params, t), states, taken)
+        end, piece = watch.piece(cursor.clock, limit, may_cut & ~goes_on)
+        is_cut = (end < limit) | (cursor.leaps > 0)
         # The midpoint rule's error falls as the square of the number of parts.
         parts = jnp.maximum(jnp.sqrt(piece.bend / _MOST_BEND), is_cut * piece.lost / _MOST_LOST)
         parts = jnp.clip(jnp.ceil(parts), 1, _MOST_PARTS)
@@ -203,10 +229,11 @@ class _Look(NamedTuple):
 
 @dataclass(frozen=True)
 class _Watch:
-    """The rates that use t, at a few fixed states."""
+    """The rates that use t, at a few fixed states, and what their events take of each species."""
 
-    process: Process
-    params: Params
+    rates: Callable[[Array, Array], Float[Array, " event"]]
+    states: Float[np.ndarray, "state species"]
+    taken: Int[np.ndarray, "event species"] | None
 
     def piece(self, begin: Array, limit: Array, may_cut: Array) -> tuple[Array, _Look]:
         """The end of a smooth piece, found by bisection, and what is known of the piece."""
@@ -232,10 +259,10 @@ class _Watch:
 
     def look(self, begin: Array, end: Array) -> _Look:
         """Bound the rates over a window and over its halves."""
-        states = jnp.asarray(watched_states(len(self.process.species)), float)
+        states = jnp.asarray(self.states, float)
 
         def bounds(low: Array, high: Array, state: Array) -> tuple[Array, Array]:
-            lows, highs = enclose(lambda t: [self.process.rates(state, self.params, t)], low, high)
+            lows, highs = enclose(lambda t: [self.rates(state, t)], low, high)
             return lows[0], highs[0]
 
         middle = (begin + end) / 2
@@ -251,7 +278,7 @@ class _Watch:
         is_smooth = jnp.all(is_slight | is_steady | is_beyond_help)
 
         def rates(t: Array) -> Array:
-            return jax.vmap(lambda state: self.process.rates(state, self.params, t))(states)
+            return jax.vmap(self.rates, (0, None))(states, t)
 
         quarters = begin + (end - begin) * jnp.array([0.25, 0.5, 0.75])
         early, central, late = lax.stop_gradient(jax.vmap(rates)(quarters))
@@ -259,28 +286,5 @@ class _Watch:
         bend = bend.max(where=~is_slight & jnp.isfinite(bend), initial=0)
         # At the smallest state, a rate that is not linear is least overstated.
         pace = jnp.nan_to_num(highs[0, 0] / individuals[0], posinf=0).clip(0)
-        lost = (pace @ np.maximum(-self.process.incidence, 0)).max() * (end - begin)
+        lost = (end - begin) * (0 if self.taken is None else (pace @ self.taken).max())
         return _Look(end, is_smooth, jnp.where(jnp.isnan(change), jnp.inf, change), bend, lost)
-
-
-def _watched(process: Process, params: Params) -> Process | None:
-    """The events whose rates use t and can be bounded."""
-    if not uses_time(process, params):
-        return None
-    events = []
-    for event in process.events:
-        single = Process(process.species, [event])
-        if not uses_time(single, params):
-            continue
-        try:
-            jax.eval_shape(_Watch(single, params).look, 0.0, 1.0)
-            events.append(event)
-        except CannotEnclose as operation:
-            warnings.warn(
-                f"The rate of event {event.name!r} passes t through {operation}, for which no "
-                "bound is known, so a pulse briefer than the step may be missed. Tabulate that "
-                "part for jnp.interp, or keep the step short.",
-                JaxpopWarning,
-                stacklevel=2,
-            )
-    return Process(process.species, events) if events else None

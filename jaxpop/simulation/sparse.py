@@ -22,12 +22,15 @@ from jaxpop.numerics.streams import to_uniform
 from jaxpop.process.network import Network, mass_action_rates
 from jaxpop.simulation.batch import Batch, Lanes
 from jaxpop.simulation.status import count_limit
-from jaxpop.simulation.walk import Flags, Move, Repeat, State, Walk
+from jaxpop.simulation.walk import Flags, State, Walk
 
 Indices = Int[Array, "*slot lane"]
+Counts = Float[Array, "lane row+1"]  # within a round; see `_by_lane`
 Level = Float[Array, "lane*node child"]  # a node's children lie together, to be fetched at once
 
 _MOST_CHILDREN = 10
+_ROWS_TO_A_STEP = 20  # that recording passes over in the time of one step
+_LONGEST_ROUND = 2**16  # so that the cap on events is looked at
 _COST_OF_MENDING = 4  # for each rate, beside that of working out all of them in order
 
 
@@ -66,7 +69,7 @@ class Sparse:
     def resume(self, batch: Batch, walk: Walk, is_fresh: Flags | None = None) -> Walk:
         """As `Direct.resume`."""
         constants = None if self.shared is not None else batch.each(self.network.constants).T
-        levels = self._tree(walk.state, constants)
+        levels = self._tree(_by_lane(walk.state), constants)
         if is_fresh is not None:
             levels = [
                 jnp.where(jnp.repeat(is_fresh, nodes)[:, None], new, old)
@@ -74,9 +77,25 @@ class Sparse:
             ]
         return walk._replace(memory=_Memory(levels, constants, jnp.zeros(batch.size, bool)))
 
-    def advance(self, repeat: Repeat, walk: Walk, until: Lanes) -> Walk:
-        """A round of steps."""
-        return repeat(self._step, walk, True)
+    def round(self, walk: Walk, until: Lanes) -> Walk:
+        """A round, which ends when idling has cost as much as recording will.
+
+        Recording passes over the whole state, and so costs hundreds of steps. Large populations
+        also reach an output together, so no length fixed beforehand would suit.
+        """
+        is_live, budget = until > -jnp.inf, len(walk.state) * len(until) // _ROWS_TO_A_STEP
+        live = is_live.sum(dtype=np.int32)
+
+        def step(carry: tuple) -> tuple:
+            walk, steps, idled, _ = carry
+            walk = self._step(walk, until)
+            idle = jnp.sum(walk.memory.has_passed & is_live, dtype=np.int32)
+            goes_on = (idle < live) & (idled < budget) & (steps < _LONGEST_ROUND)
+            return walk, steps + 1, idled + idle, goes_on
+
+        first = walk._replace(state=_by_lane(walk.state)), np.int32(0), np.int32(0), jnp.array(True)
+        walk = jax.lax.while_loop(lambda carry: carry[-1], step, first)[0]
+        return walk._replace(state=walk.state[:, :-1].T)
 
     def has_passed(self, walk: Walk, until: Lanes) -> Flags:
         """Whether the state is the one at `until`."""
@@ -86,7 +105,7 @@ class Sparse:
         """The direct method assumes nothing that a rate could belie."""
         return False
 
-    def _step(self, batch: Batch, walk: Walk, until: Lanes) -> Move:
+    def _step(self, walk: Walk, until: Lanes) -> Walk:
         levels, constants, _ = walk.memory
         word, exponential = walk.draws()
         total = apart(_sums, levels[-1])
@@ -101,7 +120,7 @@ class Sparse:
         wait = jnp.where(is_sound & (total < jnp.inf), wait, jnp.nan)
         memory = _Memory(levels, constants, ~is_due)
         walk = walk._replace(state=state, streams=walk.streams.skip(is_due), memory=memory)
-        return Move(walk.after(wait), event, wait)
+        return walk.after(wait)
 
     def _choose(self, levels: list[Level], mark: Lanes) -> Indices:
         """Go down to the event in whose stretch of the total the mark lies."""
@@ -114,22 +133,22 @@ class Sparse:
     def _child(self, rows: Float[Array, "lane child"], mark: Lanes, node: Indices) -> Indices:
         return node * self.children + sum(x.astype(np.int32) for _, x in _edges(rows, mark))
 
-    def _fire(self, state: State, event: Indices, is_due: Flags) -> tuple[State, Flags]:
+    def _fire(self, state: Counts, event: Indices, is_due: Flags) -> tuple[Counts, Flags]:
         """The state after the events, and whether the counts that they changed are still counts."""
         network, lanes = self.network, len(event)
         rows = apart(lambda: _at(network.changed, event).T)
         amounts = apart(lambda: _at(network.amounts, event).T)
-        if len(state) > len(network.species):
+        if state.shape[1] > len(network.species) + 1:
             rows = jnp.vstack([rows, len(network.species) + event])
             amounts = jnp.vstack([amounts, jnp.ones(lanes)])
-        places = apart(lambda: rows * lanes + _lanes(lanes))
+        places = apart(lambda: _lanes(lanes) * state.shape[1] + rows)
         counts = state.ravel().at[places].add(jnp.where(is_due, amounts, 0), **IN_BOUNDS)
         after = apart(_at, counts, places)
         is_count = (after >= 0) & (after < count_limit(state.dtype))
         return counts.reshape(state.shape), apart(fold, jnp.logical_and, is_count)
 
     def _mended(
-        self, levels: list[Level], state: State, constants: Array | None, event: Indices
+        self, levels: list[Level], state: Counts, constants: Array | None, event: Indices
     ) -> list[Level]:
         """The tree with new rates for the events that depend on each lane's last."""
         network, lanes = self.network, _lanes(len(event))
@@ -138,15 +157,13 @@ class Sparse:
             values = apart(_at, self.shared, nodes)
         else:
             values = apart(_at, constants.ravel(), lanes * constants.shape[1] + nodes)
-        reactants, factors = (
-            apart(_at, network.reactants, nodes),
-            apart(_at, network.factors, nodes),
+        reactants, width = apart(_at, network.reactants, nodes), state.shape[1]
+        offsets = None if network.offsets is None else apart(_at, network.offsets, nodes)
+        places = apart(
+            lambda: lanes[:, None] * width + jnp.where(reactants < 0, width - 1, reactants)
         )
-        counts = [
-            apart(lambda k=k: _at(state.ravel(), reactants[..., k] * len(lanes) + lanes))
-            for k in range(reactants.shape[-1])
-        ]
-        values = apart(_rates, values, counts, factors)
+        counts = apart(_at, state.ravel(), places)
+        values = apart(lambda: _rates(values, list(jnp.moveaxis(counts, -1, 0)), offsets))
         mended = []
         for level, size in zip(levels, self.nodes, strict=True):
             places = lanes * (size * self.children) + nodes
@@ -157,12 +174,12 @@ class Sparse:
                 values = apart(_sums, apart(_at, level, lanes * size + nodes))
         return mended
 
-    def _tree(self, state: State, constants: Array | None) -> list[Level]:
+    def _tree(self, state: Counts, constants: Array | None) -> list[Level]:
         """Every lane's tree, from nothing."""
         network = self.network
-        counts = [_at(state, column).T for column in network.reactants.T]
+        counts = [state[:, column] for column in network.reactants.T]
         values = apart(
-            _rates, self.shared if constants is None else constants, counts, network.factors
+            _rates, self.shared if constants is None else constants, counts, network.offsets
         )
         levels = []
         for nodes in self.nodes:
@@ -170,6 +187,11 @@ class Sparse:
             levels.append(jnp.pad(values, padding).reshape(-1, self.children))
             values = apart(_sums, levels[-1]).reshape(-1, nodes)
         return levels
+
+
+def _by_lane(state: State) -> Counts:
+    """Each lane's counts together, since an event's species are often neighbours, and then a 1."""
+    return apart(lambda: jnp.pad(state.T, ((0, 0), (0, 1)), constant_values=1))
 
 
 def _lanes(count: int) -> Indices:
@@ -180,9 +202,9 @@ def _at(table: Array | None, index: Indices) -> Array:
     return jnp.asarray(table).at[index].get(**IN_BOUNDS)
 
 
-def _rates(constants: Array, counts: list[Array], factors: Float[Array, "... factor 3"]) -> Array:
+def _rates(constants: Array, counts: list[Array], offsets: Array | None) -> Array:
     """A rate that is negative is given as NaN, which spreads to the total."""
-    rates = mass_action_rates(constants, counts, factors)
+    rates = mass_action_rates(constants, counts, offsets)
     return jnp.where(rates >= 0, rates, jnp.nan)
 
 

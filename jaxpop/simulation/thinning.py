@@ -90,9 +90,10 @@ class Thinning:
         """Bound the rates by interval arithmetic if their code allows, or else by looking."""
         begin = jnp.asarray(batch.begin, float)
         span = jnp.where(end > begin, end - begin, 1)
-        rates = partial(batch.path_rates, batch.first_params(), list(batch.start[:, 0]))
         try:
-            jax.eval_shape(partial(enclose, rates), begin, end)
+            forcing = Forcing(batch, end)
+            rates = partial(forcing.rates, batch.first_params(), list(batch.start[:, 0]))
+            jax.eval_shape(partial(enclose, lambda t: rates(forcing.signals(t))), begin, end)
         except CannotEnclose as operation:
             if max_step is None:
                 warnings.warn(
@@ -104,7 +105,6 @@ class Thinning:
                 )
             look = span / _LOOKS if max_step is None else jnp.asarray(max_step, float)
             return cls(changes, None, None, look, look)
-        forcing = Forcing(batch, end)
         return cls(changes, forcing, Envelope.of(forcing.signals, begin, span), span / _LOOKS, span)
 
     def resume(self, batch: Batch, walk: Walk, is_fresh: Flags | None = None) -> Walk:

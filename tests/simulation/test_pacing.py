@@ -61,6 +61,21 @@ def test_each_replicate_may_have_its_own_pulse(x64):
 
 
 @slow
+def test_each_replicate_may_have_its_own_dose():
+    def dosed(x, p, t):
+        return p["dose"] * jnp.where(abs(t - 1.3) < 0.005, 100.0, 0) * x["adults"]
+
+    process = jp.Process(["adults"], [jp.Event("spray", {"adults": -1}, dosed)])
+    doses = np.tile([0.1, 2.0], 1000)
+    options = {"key": KEY, "method": jp.PoissonLeap(0.25), "per_replicate": {"dose": doses}}
+    adults = jp.simulate(process, {"adults": 1000}, [3.0], **options).populations[:, 0, 0]
+    for dose in (0.1, 2.0):
+        assert_counts_follow(
+            adults[doses == dose], stats.binom.pmf(range(1001), 1000, np.exp(-dose))
+        )
+
+
+@slow
 def test_a_rate_that_cannot_be_followed_is_reported():
     def run(rate):
         process = jp.Process(["X"], [jp.Event("a", {"X": 1}, lambda x, p, t: rate(t))])
