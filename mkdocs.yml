@@ -46,6 +46,7 @@ nav:
   - Processes:
       - simulating.md
       - interventions.md
+      - populations.md
       - methods.md
       - gradients.md
       - simulate-command.md

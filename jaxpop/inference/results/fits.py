@@ -9,6 +9,8 @@ from jaxpop.inference.results.shared import JointModel, Label
 if TYPE_CHECKING:
     import pandas
 
+    from jaxpop.process.definition import Process
+
 QUANTITIES = ("stages", "rate", "mortality", "mean_time", "sd_time", "survival")
 AGE_LEVELS = {"age_10": 0.1, "age_50": 0.5, "age_90": 0.9}
 PLAIN_QUANTITIES = ("mean_time", "sd_time", "survival")
@@ -264,6 +266,20 @@ class Fit:
     def converged(self) -> bool:
         """Whether every group's fit converged."""
         return all(group.converged for group in self.groups)
+
+    def process(
+        self, temperature: Any = None, *, treatment: Any = None, curve: Any = None
+    ) -> "Process":
+        """The point estimate as a process, with species `stage_0` (or `larva_0`), ..., `emerged`.
+
+        Args:
+            temperature: For a thermal fit, °C: a number, or a JAX function of t in the fit's unit.
+            treatment: A value for each column that tells the groups or treatments apart.
+            curve: The function that was fitted, if it was your own.
+        """
+        from jaxpop.inference.forecast.population import fitted_process
+
+        return fitted_process(self, temperature, treatment, curve)
 
     def to_arviz(self) -> Any:
         """The NUTS draws in the form that the installed version of ArviZ takes."""
