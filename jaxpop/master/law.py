@@ -106,7 +106,7 @@ class SettledLaw(AbstractLaw):
     """A stationary or quasi-stationary law.
 
     Attributes:
-        blocked: The share of events that were suppressed because they would cross the limits.
+        blocked: The share of events that were suppressed at the limits or would overdraw.
         extinction_rate: Rate of dying out from a quasi-stationary law; 0 for a stationary one.
     """
 

@@ -39,7 +39,7 @@ class ExtinctionTime(eqx.Module):
     Attributes:
         mean: Its mean; infinite where extinction is uncertain or too distant to resolve.
         sd: Its standard deviation.
-        blocked: The share of events that were suppressed because they would cross the limits.
+        blocked: The share of events that were suppressed at the limits or would overdraw.
         ok: False where the result cannot be trusted; outside jit a warning says why.
     """
 
@@ -180,9 +180,11 @@ class _Chain(NamedTuple):
         return quotient(times, jnp.where(total > 0, total, 1)), total
 
     def blocked(self, law: Array) -> Array:
-        """The share of events under `law` that cross the limits; NaN if a rate is unusable."""
-        events = law @ self.generator.exit_rate
-        share = law @ self.generator.leak / jnp.where(events > 0, events, 1)
+        """The share of events under `law` that are suppressed; NaN if a rate is unusable."""
+        events = law @ (self.generator.exit_rate + self.generator.overdraw)
+        share = (
+            law @ (self.generator.leak + self.generator.overdraw) / jnp.where(events > 0, events, 1)
+        )
         return jnp.where(jnp.any(self.generator.broken & (law > 0)), jnp.nan, share)
 
 
@@ -304,7 +306,8 @@ def _warn_unless_ok(result: SettledLaw | ExtinctionTime, otherwise: str) -> None
         message = BROKEN_RATE
     elif result.blocked > _MOST_BLOCKED:
         message = (
-            f"A share {float(result.blocked):.3g} of the events would cross the limits and was "
-            "suppressed, which distorts the result. Widen the limits."
+            f"A share {float(result.blocked):.3g} of the events would cross the limits, or take "
+            "more individuals than there were, and was suppressed, which distorts the result. "
+            "Widen the limits, and make each rate 0 when its event cannot happen."
         )
     warnings.warn(message, JaxpopWarning, stacklevel=3)

@@ -116,3 +116,12 @@ def test_the_master_equation_reports_an_overdraw():
     with pytest.warns(jp.JaxpopWarning, match=f"On average {excess:.3g} events would have taken"):
         law = jp.master_equation(HARVESTED, {"X": 5}, [9.0], params={"quota": 1.0, "effort": 0.0})
     assert not law.ok
+
+
+@slow
+def test_a_long_run_law_reports_an_overdraw():
+    queue = jp.Process(["X"], [*HARVESTED.events, jp.mass_action("arrival", {}, {"X": 1}, 1.0)])
+    with pytest.warns(jp.JaxpopWarning, match="take more individuals than there were"):
+        law = jp.master.stationary(queue, {}, params={"quota": 2, "effort": 0}, limits={"X": 60})
+    # The queue is empty half the time, so a third of all events find nobody.
+    np.testing.assert_allclose(law.blocked, 1 / 3)
