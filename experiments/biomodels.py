@@ -28,8 +28,9 @@ RTOL, ATOL = 1e-11, 1e-14  # of both integrators; the second is a share of each 
 FLOOR = 1e-9  # of the largest amount: the least scale that a species is given
 MOST_CALLS = 300_000
 CAUSES = {
-    "SBML events": "SBML events are not",
     "Rate rules": "Rate rules are not",
+    "An event that sets a parameter by the state": "sets the parameter",
+    "An event with a delay after a condition on the state": "has a delay",
     "No reactions": "at least one species and one event",
     "Fractional stoichiometry": "has stoichiometry",
     "Negative starting amount": "no population can have",
@@ -63,6 +64,13 @@ def published(file, species, rtol, atol):
 
 def limit(process, start, params, size, scale):
     """The amounts that follow the process's drift, and whether a rate is negative on the way."""
+    if process.interventions:
+        solver = jp.Solver(stiff=True, rtol=RTOL, atol=ATOL * size * scale.min())
+        try:
+            path = jp.limits.deterministic_path(process, start, TIMES, params=params, solver=solver)
+        except jp.InputError as error:
+            raise RuntimeError(error) from None
+        return np.asarray(path.mean) / size, not path.ok
     incidence, calls = process.incidence, itertools.count()
     rates = jax.jit(lambda t, amounts: process.rates(amounts * size, params, t) / size)
     slopes = jax.jit(jax.jacfwd(rates, 1))

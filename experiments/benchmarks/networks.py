@@ -91,13 +91,13 @@ def cascade(stages=50):
 
 
 def ring(patches=200):
-    """SIR in a ring of patches of 1,000, each infecting itself and the next, for 20 days."""
+    """SIR in a ring of patches of 1,000, each infecting itself and the next, for a week."""
     reactions, start = [], {}
     for j in range(patches):
         s, i, before = f"S{j}", f"I{j}", f"I{(j - 1) % patches}"
         reactions += [([s, i], [i, i], 4e-4), ([s, before], [i, before], 1e-4), ([i], [], 0.2)]
         start |= {s: 990, i: 10}
-    return Network(reactions, start, 20.0)
+    return Network(reactions, start, 7.0)
 
 
 def insects(is_outdoors):
