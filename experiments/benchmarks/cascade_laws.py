@@ -1,14 +1,13 @@
-"""A cascade's laws against the matrix exponential, and its cohorts against rebop."""
+"""A cascade's laws against the matrix exponential, and its cohorts against NumPy."""
 
-import itertools
-import time
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import rebop
 from jax.scipy.linalg import expm
-from timing import best_time, print_table
+from scipy import linalg
+from timing import best_time, cpu_times, print_table
 
 import jaxpop as jp
 
@@ -35,37 +34,38 @@ def gradient():
     np.testing.assert_allclose(both[0](RATES)[1], both[1](RATES)[1], rtol=1e-6, atol=1e-8)
     print("Value and gradient of the log-density at 40 times, for 50 distinct rates.\n")
     rows = [
-        [name, f"{first:.1f}", f"{1e3 * best:.3g}", f"{seconds[0][1] / best:.0f}", target]
-        for name, (first, best), target in zip(
-            ("one `expm` per time", "`Cascade`"), seconds, ("", 100), strict=True
-        )
+        [name, f"{first:.1f}", f"{1e3 * best:.3g}", f"{seconds[0][1] / best:.0f}"]
+        for name, (first, best) in zip(("one `expm` per time", "`Cascade`"), seconds, strict=True)
     ]
-    print_table(["route", "first call, s", "ms", "× `expm`", "target"], rows)
+    print_table(["route", "first call, s", "ms", "× `expm`"], rows)
 
 
 def cohorts():
-    system, seeds = rebop.Gillespie(), itertools.count()
-    for stage, rate in enumerate(RATES):
-        system.add_reaction(rate, [f"s{stage}"], [f"s{stage + 1}"])
-        system.add_reaction(MORTALITY, [f"s{stage}"], ["dead"])
-    system.gillespie.set_init({"s0": 100})
-    options = {"params": {}, "sparse": True, "var_names": ["s50", "dead"]}
+    checks, cascade, rows = np.arange(1.0, 31), jp.Cascade(RATES, MORTALITY), []
+    rng = np.random.default_rng(0)
 
-    def theirs():
-        started = time.perf_counter()
-        for _ in range(200):
-            system.gillespie.run(30.0, 30, seed=next(seeds), **options)
-        return (time.perf_counter() - started) / 200
+    def theirs(count):
+        """The chances of emerging and of dying on each day, and then one multinomial draw."""
+        generator = np.diag(RATES, 1) - np.diag(np.append(RATES + MORTALITY, 0))
+        day, law, totals = linalg.expm(generator), np.eye(len(generator))[0], [(0.0, 0.0)]
+        for _ in checks:
+            law = law @ day
+            totals.append((law[-1], 1 - law.sum()))
+        chances = np.diff(totals, axis=0).T.ravel().clip(0)
+        return rng.multinomial(100, [*chances, 1 - chances.sum()], count)
 
-    peer, cascade = min(theirs() for _ in range(3)), jp.Cascade(RATES, MORTALITY)
-    rows = [["rebop's core, sparse", 200, "", f"{1e6 * peer:.0f}", 1, ""]]
-    for count in (1000, 10_000, 100_000):
-        arguments = jax.random.key(0), 100, np.arange(1.0, 31), count
-        first, best = timed(lambda arguments=arguments: cascade.sample_cohorts(*arguments), 9)
-        figures = f"{first:.1f}", f"{1e6 * best / count:.2f}", f"{peer * count / best:,.0f}"
-        rows.append(["`sample_cohorts`", f"{count:,}", *figures, "1,000"])
-    print("Cohorts of 100 insects through those 50 stages, checked daily for 30 days.\n")
-    print_table(["sampler", "cohorts", "first call, s", "µs each", "× rebop", "target"], rows)
+    for count in (1000, 100_000):
+        ours = partial(cascade.sample_cohorts, jax.random.key(0), 100, checks, count)
+        first = best_time(ours, 1)
+        own, peer = cpu_times([ours, partial(theirs, count)], 5)
+        each = f"{1e6 * own / count:.2f}", f"{1e6 * peer / count:.2f}"
+        rows.append([f"{count:,}", f"{first:.1f}", *each, f"{peer / own:.1f}"])
+    print(
+        "Cohorts of 100 insects through those 50 stages, checked daily for 30 days, in CPU time "
+        "once compiled. NumPy finds each day's chances and draws from its multinomial.\n"
+    )
+    header = ["cohorts", "first call, s", "`sample_cohorts`, µs each", "NumPy", "times as fast"]
+    print_table(header, rows)
 
 
 if __name__ == "__main__":

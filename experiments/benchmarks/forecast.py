@@ -109,8 +109,7 @@ def main():
     print(
         f"`jaxpop.predict` on {DAYS} days of simulated hourly weather in each cell, in CPU "
         "microseconds for a cell and a draw. NumPy sums Brière's rate by the hour and gives one "
-        "date for each life stage; jaxpop also gives survival, three dates and their intervals. "
-        "Target: 3 times.\n"
+        "date for each life stage; jaxpop also gives survival, three dates and their intervals.\n"
     )
     print_table(["Fit", "Draws", "jaxpop", "NumPy", "Ratio"], costs(fits))
     rows = []

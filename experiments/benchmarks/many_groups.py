@@ -1,20 +1,27 @@
-"""A thousand uniform fits against a loop of SciPy's."""
+"""A thousand fits against a loop of SciPy's optimiser on tabulated counts."""
 
-import time
-
-import jax
 import numpy as np
 import pandas as pd
-from scipy import stats
-from timing import best_time, print_table
+from scipy import optimize, special
+from timing import cpu_times, print_table
 
 import jaxpop as jp
-from jaxpop.inference.fitting.candidates import FitBatch, Specification
-from jaxpop.inference.fitting.experiment import Experiment, split_sheet
-from jaxpop.inference.fitting.options import FitOptions
-from jaxpop.inference.fitting.search import Search
 
-GROUPS, INSECTS, LOOPED = 1000, 100, 100
+GROUPS, INSECTS, BY_DEFAULT = 1000, 100, 200
+
+
+def scipy_fit(days):
+    """The gamma law's maximum log-likelihood, from a start at the moments."""
+    checks, counts = np.unique(days, return_counts=True)
+    ends = np.array([checks - 1, checks])
+
+    def loss(logs):
+        shape, mean = np.exp(logs)
+        before, after = special.gammainc(shape, ends * shape / mean)
+        return -counts @ np.log(np.maximum(after - before, 1e-300))
+
+    mean = days.mean() - 0.5
+    return -optimize.minimize(loss, np.log([mean**2 / days.var(), mean]), method="L-BFGS-B").fun
 
 
 def main():
@@ -22,47 +29,35 @@ def main():
     stages, means = rng.uniform(10, 100, (GROUPS, 1)), rng.uniform(8, 16, (GROUPS, 1))
     days = np.ceil(rng.gamma(stages, means / stages, (GROUPS, INSECTS)))
     frame = pd.DataFrame({"group": np.repeat(np.arange(GROUPS), INSECTS), "day": days.ravel()})
-    observations = jp.read_observations(frame, by="group")
+    every, some = (
+        jp.read_observations(frame[: n * INSECTS], by="group") for n in (GROUPS, BY_DEFAULT)
+    )
 
-    started = time.perf_counter()
-    censored = [stats.CensoredData.interval_censored(row - 1, row) for row in days[:LOOPED]]
-    found = [stats.gamma.fit(each, floc=0) for each in censored]
-    peer = (time.perf_counter() - started) / LOOPED
-
-    def estimates():
-        options = FitOptions(model="uniform", stages="real")
-        records, _ = split_sheet(observations, options)
-        batch = FitBatch([Experiment([group]) for group in records.groups], records, options)
-        with jax.enable_x64(True):
-            return Search(batch, [Specification(batch.law("uniform"))]).ranking[0].maxima.points
-
-    def whole(**options):
-        jp.fit(observations, model="uniform", stages="real", **options)
+    def uniform():
+        return jp.fit(every, model="uniform", stages="real", check_replicates=0).groups
 
     runs = {
-        "the same estimates, by `fit`'s first step": (estimates, 50),
-        "`jp.fit`: also the intervals, the profile of E and occupancy": (
-            lambda: whole(check_replicates=0),
-            "",
+        "SciPy: estimates only": (GROUPS, lambda: list(map(scipy_fit, days))),
+        "`--model uniform`: estimates and intervals": (GROUPS, uniform),
+        "the default: three models, intervals and the check": (
+            BY_DEFAULT,
+            lambda: jp.fit(some).groups,
         ),
-        "`jp.fit`: also the check by 1,000 simulated experiments": (whole, ""),
     }
-    rows = [["`scipy.stats.gamma.fit`, estimates only", f"{1e3 * peer:.0f}", 1, ""]]
-    for name, (function, target) in runs.items():
-        each = best_time(function, 2) / GROUPS
-        rows.append([name, f"{1e3 * each:.2g}", f"{peer / each:.0f}", target])
-    shape, _, scale = np.array(found).T[..., None]
-    chances = np.diff(stats.gamma.cdf([days[:LOOPED] - 1, days[:LOOPED]], shape, 0, scale), axis=0)
-    lead = estimates().log_likelihood[:LOOPED] - np.log(chances[0]).sum(axis=-1)
+    counts, functions = zip(*runs.values(), strict=True)
+    each = np.divide(cpu_times(functions, 1), counts)
+    lead = np.subtract([group.log_likelihood for group in uniform()], functions[0]())
     print("## Many groups\n")
     print(
-        f"{GROUPS:,} groups of {INSECTS} survivors checked daily, once compiled. SciPy fits "
-        f"`CensoredData` for the first {LOOPED}, and its log-likelihood is over 0.01 lower in "
-        f"{np.sum(~(lead <= 0.01))} of them and higher in {np.sum(lead < -0.01)}.\n"
+        f"Groups of {INSECTS} survivors checked daily, in CPU time once compiled. SciPy's "
+        f"log-likelihood is over 0.01 lower than that of `uniform` in {np.sum(~(lead <= 0.01))} of "
+        f"{GROUPS:,} groups, and higher in {np.sum(lead < -0.01)}.\n"
     )
-    print_table(["work", "ms a group", "× SciPy", "target"], rows)
+    rows = [
+        [name, f"{1e3 * x:.3g}", f"{each[0] / x:.2g}"] for name, x in zip(runs, each, strict=True)
+    ]
+    print_table(["work", "ms a group", "times as fast as SciPy"], rows)
 
 
 if __name__ == "__main__":
-    np.seterr(divide="ignore")  # where SciPy's search strays
     main()

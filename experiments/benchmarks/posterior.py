@@ -1,4 +1,4 @@
-"""NUTS on the Aedes aegypti groups against a plain NumPyro model run on each in turn."""
+"""NUTS on the Aedes aegypti groups against one NumPyro model with a plate of groups."""
 
 import sys
 import time
@@ -15,6 +15,7 @@ from timing import print_table
 
 import jaxpop as jp
 from jaxpop.inference.engine.diagnostics import diagnose
+from jaxpop.inference.schemes.schedule import Cells
 from jaxpop.inference.schemes.sheets import records_of
 from jaxpop.observations.cells import Outcome
 
@@ -22,34 +23,39 @@ SHEET = Path(__file__).resolve().parents[3] / "shared/data/aedes-aegypti-huxley/
 NAMES = ("stages", "mean_time", "survival")
 
 
-def plain_model(group, time_scale):
-    stages = numpyro.sample("stages", dist.LogNormal(3.0, 2.0))
-    mean_time = numpyro.sample("mean_time", dist.LogNormal(np.log(time_scale), 1.5))
-    survival = numpyro.sample("survival", dist.Uniform(0.0, 1.0))
+def plate_model(cells, owner, time_scales):
+    with numpyro.plate("group", len(time_scales)):
+        stages = numpyro.sample("stages", dist.LogNormal(3.0, 2.0))
+        mean_time = numpyro.sample("mean_time", dist.LogNormal(np.log(time_scales), 1.5))
+        survival = numpyro.sample("survival", dist.Uniform(0.0, 1.0))
+    stages, mean_time, survival = stages[owner], mean_time[owner], survival[owner]
     exits = stages / mean_time
     rate = exits * survival ** (1 / stages)
-    ends = np.clip([group.lo, group.hi], 1e-9, 1e3)
+    ends = np.clip([cells.lo, cells.hi], 1e-9, 1e3)
     emerged = survival * jnp.diff(gammainc(stages, exits * ends), axis=0)[0]
     before, after = jnp.exp((rate - exits) * ends) * (1 - gammainc(stages, rate * ends))
-    kinds = [group.outcome == Outcome.EMERGED, group.outcome == Outcome.DIED]
+    kinds = [cells.outcome == Outcome.EMERGED, cells.outcome == Outcome.DIED]
     chances = jnp.select(kinds, [emerged, before - after - emerged], before)
-    numpyro.factor("cells", group.count @ jnp.log(jnp.maximum(chances, 1e-300)))
+    numpyro.factor("cells", cells.count @ jnp.log(jnp.maximum(chances, 1e-300)))
 
 
 def plain(observations):
-    for group in records_of(observations, tuple(observations.by), None).groups:
-        (emerged,), (mean,) = group.outline.finished, group.outline.times
-        if emerged:
-            start = dict(zip(NAMES, (group.outline.stages[0], mean, 0.5), strict=True))
-            kernel = numpyro.infer.NUTS(
-                partial(plain_model, group.cells, mean),
-                init_strategy=numpyro.infer.init_to_value(values=start),
-            )
-            options = {"num_chains": 4, "chain_method": "sequential", "progress_bar": False}
-            run = numpyro.infer.MCMC(kernel, num_warmup=500, num_samples=1000, **options)
-            run.run(jax.random.key(0))
-            draws = run.get_samples(group_by_chain=True).values()
-            yield diagnose(draws, np.asarray(run.get_extra_fields(True)["diverging"]))
+    groups = records_of(observations, tuple(observations.by), None).groups
+    groups = [group for group in groups if group.outline.finished.any()]
+    stages, means = np.array([(x.outline.stages[0], x.outline.times[0]) for x in groups]).T
+    cells = Cells.joined([group.cells for group in groups])
+    owner = np.repeat(np.arange(len(groups)), [len(group.cells.count) for group in groups])
+    start = dict(zip(NAMES, (stages, means, np.full(len(groups), 0.5)), strict=True))
+    kernel = numpyro.infer.NUTS(
+        partial(plate_model, cells, owner, means),
+        init_strategy=numpyro.infer.init_to_value(values=start),
+    )
+    options = {"num_chains": 4, "chain_method": "sequential", "progress_bar": False}
+    run = numpyro.infer.MCMC(kernel, num_warmup=500, num_samples=1000, **options)
+    run.run(jax.random.key(0))
+    draws = run.get_samples(group_by_chain=True).values()
+    diverging = np.asarray(run.get_extra_fields(True)["diverging"])
+    return [diagnose([x[..., place] for x in draws], diverging) for place in range(len(groups))]
 
 
 def ours(observations):
@@ -63,24 +69,24 @@ def main():
     jax.config.update("jax_enable_compilation_cache", False)
     jax.config.update("jax_enable_x64", True)
     observations, rows, speeds = jp.read_observations(SHEET, by=["temperature", "food"]), [], []
-    for name, sampler in (("plain NumPyro", plain), ("`jp.fit`", ours)):
-        started = time.perf_counter()
+    for name, sampler in (("NumPyro, one plate", plain), ("`jp.fit`", ours)):
+        started = time.process_time()
         found = list(sampler(observations))
-        seconds = time.perf_counter() - started
+        seconds = time.process_time() - started
         speeds.append(sum(each.effective_samples for each in found) / seconds)
-        worst = f"{max(each.r_hat for each in found):.3f}", sum(each.divergences for each in found)
-        ratio = f"{speeds[-1] / speeds[0]:.1f}", "" if sampler is plain else 10
-        rows.append([name, f"{seconds:.0f}", *worst, f"{speeds[-1]:.0f}", *ratio])
+        worst = f"{max(each.r_hat for each in found):.3f}", max(each.divergences for each in found)
+        ratio = f"{speeds[-1] / speeds[0]:.1f}"
+        rows.append([name, f"{seconds:.0f}", *worst, f"{speeds[-1]:.0f}", ratio])
     print("## Posterior sampling\n")
     print(
         f"The uniform model on the {len(found)} groups of Huxley and others' *Aedes aegypti* in "
         "which any emerged, with four chains of 500 + 1,000 steps and compilation included. The "
-        "plain model has the same priors, real E and differences of the gamma CDF, and runs one "
-        "chain at a time. `jp.fit` also sums over whole E, finds the maximum and checks the fit. "
+        "NumPyro model has the same priors, real E and differences of the gamma CDF. "
+        "`jp.fit` also sums over whole E, finds the maximum and checks the fit. "
         "Each group counts by its worst quantity's effective sample size.\n"
     )
-    header = ["sampler", "seconds", "worst R-hat", "divergences", "effective samples/s"]
-    print_table([*header, "× plain", "target"], rows)
+    header = ["sampler", "CPU seconds", "worst R-hat", "divergences", "effective samples/s"]
+    print_table([*header, "times as fast"], rows)
 
 
 if __name__ == "__main__":

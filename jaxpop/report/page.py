@@ -17,6 +17,7 @@ from jaxpop.report.canvas import Easel, house_style, svg_address
 from jaxpop.report.comparison import MOST_NAMED, gradient_column, plot_estimates
 from jaxpop.report.joint import joint_listings, joint_notes, joint_pictures
 from jaxpop.report.life_stages import stage_pictures, stage_story
+from jaxpop.report.methods import methods_paragraph
 from jaxpop.report.plots import plot_deaths, plot_emergence, plot_occupancy, plot_stages
 from jaxpop.support.progress import progress
 
@@ -68,6 +69,7 @@ def report_html(fit: Fit) -> str:
         laws=list(LAWS),
         meaning=lambda model: _MODELS.get(model.partition(":")[0], ""),
         options=_options_in_force(fit),
+        methods=methods_paragraph(fit),
     )
 
 

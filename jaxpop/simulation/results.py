@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpop.simulation.status import Status
+from jaxpop.support.notebook import table_html, with_interval
 
 if TYPE_CHECKING:
     import xarray
@@ -42,6 +43,23 @@ class Paths(eqx.Module):
     def ok(self) -> Bool[Values, " replicate"]:
         """Whether each path reached the last time."""
         return self.status == Status.OK
+
+    def _repr_html_(self) -> str | None:
+        """None, which leaves the plain form, for paths under `vmap` or if none finished."""
+        import pandas
+
+        if self.populations.ndim != 3 or not self.ok.any():
+            return None
+        finished = np.asarray(self.populations)[np.asarray(self.ok)]
+        numbers = np.stack([finished.mean(axis=0), *np.quantile(finished, [0.025, 0.975], axis=0)])
+        cells = [[with_interval(*each) for each in row] for row in np.moveaxis(numbers, 0, -1)]
+        table = pandas.DataFrame(cells, columns=list(self.species))
+        table.insert(0, "time", np.asarray(self.times), allow_duplicates=True)
+        title = (
+            f"The mean and the middle 95% of the {len(finished):,} paths, of {len(self.status):,}, "
+            "that reached the last time. jaxpop.report.plot_paths draws them."
+        )
+        return table_html(title, table)
 
     def to_xarray(self) -> "xarray.Dataset":
         """The paths with named axes."""

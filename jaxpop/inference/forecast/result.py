@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxpop.support.notebook import table_html, with_interval
+
 if TYPE_CHECKING:
     import xarray
 
@@ -96,6 +98,16 @@ class Forecast:
             for name, column in self.cases.items()
         }
         return xarray.Dataset(values, {"age": self.ages, "bound": list(BOUNDS), **labels})
+
+    def _repr_html_(self) -> str:
+        numbers = {
+            name: [with_interval(*row[:3]) for row in self.outcomes[:, place]]
+            for place, name in enumerate(OUTCOMES)
+        }
+        if self.is_dated:
+            numbers["date_50"] = self.to_frame()["date_50"].dt.strftime("%Y-%m-%d").tolist()
+        title = "Forecast, with the 95% intervals of the fit. to_frame() has those of a cohort."
+        return table_html(title, self._labelled(numbers), self.warnings)
 
     def __repr__(self) -> str:
         shown = pd.concat(

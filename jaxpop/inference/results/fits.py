@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
 QUANTITIES = ("stages", "rate", "mortality", "mean_time", "sd_time", "survival")
 AGE_LEVELS = {"age_10": 0.1, "age_50": 0.5, "age_90": 0.9}
+_HEADLINE_QUANTITIES = ("mean_time", "sd_time", "survival", "effective_stages")
 PLAIN_QUANTITIES = ("mean_time", "sd_time", "survival")
 # A fit is poor if its misfit is real, with p under the first, and its gap over the second.
 POOR_FIT, LARGE_GAP = 0.05, 0.07
@@ -299,6 +300,25 @@ class Fit:
         labels = pandas.DataFrame([group.group for group in self.groups], index=results.index)
         labels = labels.rename(columns=lambda name: f"group_{name}" if name in results else name)
         return pandas.concat([labels, results], axis=1)
+
+    def _repr_html_(self) -> str:
+        import pandas
+
+        from jaxpop.support.notebook import table_html, with_interval
+
+        rows, doubts = [], list(self.warnings)
+        for group in self.groups:
+            known = (x for x in _HEADLINE_QUANTITIES if x in group.estimates)
+            numbers = {x: with_interval(**vars(group.estimates[x])) for x in known}
+            label = ", ".join(f"{column} {value}" for column, value in group.group.items())
+            rows.append({"group": label or "all", "n": group.n, "model": group.model} | numbers)
+            doubts += [f"[{label}] {text}" if label else text for text in group.warnings]
+        title = f"Fit of {self.provenance.source} by {self.method}, with 95% intervals."
+        html = table_html(title, pandas.DataFrame(rows), doubts)
+        if self.parameters:
+            shared = [(name, with_interval(**vars(x))) for name, x in self.parameters.items()]
+            html += table_html("Shared", pandas.DataFrame(shared, columns=["name", "estimate"]))
+        return html
 
     def __repr__(self) -> str:
         frame = self.to_frame()
