@@ -33,6 +33,9 @@ plugins:
               warnings: false  # Equinox writes the constructors, which griffe cannot see
 nav:
   - index.md
+  - Tutorials:
+      - tutorial-insects.md
+      - tutorial-process.md
   - Experiments:
       - lab-sheets.md
       - report.md

@@ -21,9 +21,10 @@ DRAWS = 400
 
 _NEARLY_NORMAL = 0.8  # the effective share of the draws at which they are used as they are
 _LEAST_SHARE = 0.3
+_FEWEST_ROUNDS = {False: 3, True: 12}  # of steps, by whether there are long tails to reach
 # The effective shares at which the steps stop, and under which they warn.
 _ENOUGH, _TRUSTED = 0.6, 0.125
-_SETTLED, _MOST_DRIFT = 1.03, 1.15  # the same for the drift, which is like R-hat
+_SETTLED, _MOST_DRIFT = 1.05, 1.15  # the same for the drift, which is like R-hat
 
 
 def likelihood_draws(
@@ -61,6 +62,7 @@ def likelihood_draws(
         edges = np.cumsum(softmax(power * excess))
         kept = np.minimum(edges.searchsorted((np.arange(count) + rng.random()) / count), count - 1)
         state = take((steps, density, points), kept)
+        fewest = _FEWEST_ROUNDS[has_long_tails] - 1
         history, twins = [state[0]], (np.bincount(kept) ** 2).sum() / count - 1
         for turn in range(most_rounds):
             steps, density, _ = state
@@ -76,7 +78,7 @@ def likelihood_draws(
             slopes = state[2].gradient[:, is_free] - state[0] @ columns.T @ columns / 2
             drift = _drift(history[(len(history) - 1) // 2], history[-1])
             drift = max(drift, _narrowness(state[0], slopes))
-            if turn > 1 and share > _ENOUGH and drift < _SETTLED and memory < 1 - _ENOUGH:
+            if turn >= fewest and share > _ENOUGH and drift < _SETTLED and memory < 1 - _ENOUGH:
                 break
         points = state[-1]
     return take(points, rng.permutation(count)), _diagnosis(share * count, drift, count)

@@ -151,6 +151,8 @@ class Objective:
             _, lengths, turn = np.linalg.svd(basis @ whitening)
             shrinkage = self.widest / np.maximum(lengths, self.widest)
             whitening = whitening @ turn.transpose(0, 2, 1) @ (shrinkage[..., None] * turn)
+        # Rounding leaves a trace in the columns of what is held, which would pass for a direction.
+        whitening = whitening * basis.any(axis=1, keepdims=True)
         gradient = np.einsum("np,npc->nc", here.gradient, whitening)
         sensitivity = changes.transpose(0, 2, 1) @ whitening
         return Maxima(points._replace(gradient=gradient), basis @ whitening, sensitivity)

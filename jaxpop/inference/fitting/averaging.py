@@ -19,7 +19,7 @@ from jaxpop.inference.results.shared import JointModel, Supported
 _LEAST_WEIGHT = 0.03  # about the share beyond one end of an interval
 _DRAWS_A_PARAMETER = 8  # the fewest from which proposals can learn a rival's correlations
 # Of Metropolis steps. With vials each point costs dozens of others, and with scatter far less.
-_MOST_ROUNDS, _WITH_VIALS, _WITH_SCATTER = 8, 2, 12
+_MOST_ROUNDS, _WITH_VIALS, _WITH_SCATTER = 8, 2, 40
 _CURVE_BLOCKS = ("curve", "mortality", "mortality_slope", "mortality_curvature")
 
 

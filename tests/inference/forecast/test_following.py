@@ -79,6 +79,10 @@ def test_draws_follow_a_skewed_likelihood_and_say_when_they_cannot():
     assert "may be too narrow" in diagnostics.summary
 
 
+def test_the_draws_of_a_fit_with_held_parameters_settle():
+    assert fitted().joint[0].draw_diagnostics.r_hat < 1.05
+
+
 def test_a_forecast_averages_its_curves_and_survives_a_few_deadly_draws():
     model, options = fitted().joint[0], {"temperature": 27, "treatment": {"food": "poor"}}
     names = [name for block in model.names.values() for row in block for name in row]
