@@ -11,6 +11,7 @@ from experiments.calibration.plain import FEWEST_EMERGED
 from experiments.real_sheets import END_POINTS, LIFE_STAGES, data_folder
 
 TOLERANCES = {"mean_time": 0.02, "sd_time": 0.25, "survival": 0.03}
+ONE_TEMPERATURE = {"Pieris": {"drop": {"experiment": "tdt"}}}  # rows that can have no curve
 
 
 def agrees(name, estimate, plain):
@@ -60,6 +61,7 @@ def main():
             if is_joint and not sheet.temperature:
                 continue
             options = {"temperature": sheet.temperature, "swing": sheet.swing} if is_joint else {}
+            options |= ONE_TEMPERATURE.get(name, {}) if is_joint else {}
             fit = jp.fit(data / sheet.file, **sheet.roles, **options)
             counts = tally(f"{name}, {kind},", fit, misses)
             total += counts

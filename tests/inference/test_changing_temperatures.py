@@ -20,7 +20,7 @@ CASES = [
         ("uniform", "milestones", "nuts", "own"),
         ("uniform", "end points", "mle", "own"),
         ("uniform", "stage counts", "nuts", "cascade"),
-        ("slow-stage", "end points", "nuts", "cascade"),
+        ("slow-stage", "end points", "mle", "cascade"),
         ("slow-stage", "milestones", "mle", "own"),
         ("slow-stage", "stage counts", "mle", "cascade"),
         ("classes:2", "end points", "nuts", "own"),
@@ -98,6 +98,9 @@ def test_weather_that_hardly_changes_gives_the_constant_fit(choices):
     ponds = {"shade": hourly(90, 22, 0.001), "sun": hourly(90, 30, 0.001)}
     record = pd.concat(own.assign(site=name) for name, own in ponds.items())
     choices = choices._replace(method="mle")
+    if choices.model != "uniform" and choices.observed != "stage counts":
+        # At a constant temperature these runs and classes would each have a mortality of their own.
+        choices = choices._replace(deaths="own")
     sheet, options = outdoors.experiment(np.random.default_rng(2), choices, record=record)
     changing = fit_of(choices, sheet, options)
     options = {name: x for name, x in options.items() if name not in ("weather", "start", "site")}
@@ -111,3 +114,13 @@ def test_weather_that_hardly_changes_gives_the_constant_fit(choices):
         assert vars(found) == pytest.approx(
             vars(expected), abs=0.1 * (expected.high - expected.low)
         )
+
+
+def test_weather_that_never_changes_is_the_constant_fit_itself():
+    record = pd.concat(hourly(60, x, 0).assign(site=str(x)) for x in (22, 30))
+    choices = CASES[0]
+    sheet, options = outdoors.experiment(np.random.default_rng(3), choices, 200, record)
+    changing = fit_of(choices, sheet, options)
+    options = {name: x for name, x in options.items() if name not in ("weather", "start", "site")}
+    steady = fit_of(choices, sheet.astype({"pond": int}), options | {"temperature": "pond"})
+    assert changing.parameters == steady.parameters
