@@ -151,3 +151,21 @@ def test_known_classes_use_the_sex_of_those_that_emerged():
     assert (group.n, classes["m"]["share"].value) == (600, pytest.approx(0.6, abs=1e-4))
     assert holds(classes["m"]["mean_time"], 10, 0.04)
     assert holds(classes["f"]["mean_time"], 11, 0.04)
+
+
+def test_a_share_of_late_deaths_that_is_estimated_as_none_is_still_checked():
+    """The check moves each parameter a little, which must not take that share below 0."""
+    counts = {
+        "emerged": [0, 0, 0, 0, 0, 0, 1, 7, 16, 13, 13, 2, 4, 1, 2],
+        "died": [5, 7, 1, 4, 2, 4, 0, 1, 1, 1],
+        "censored": [0, 2, 2, 1, 1, 2, 1, 3, 1, 1, 1],
+    }
+    rows = [
+        (day, fate)
+        for fate, own in counts.items()
+        for day, n in enumerate(own, 1)
+        for _ in range(n)
+    ]
+    (group,) = jp.fit(pd.DataFrame(rows, columns=["day", "fate"]), interval=1).groups
+    assert group.model == "slow-stage"
+    assert group.check.gap < 0.07

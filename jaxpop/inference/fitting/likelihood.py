@@ -231,13 +231,14 @@ class Likelihood:
 
     def courses_in(self, quantities: np.ndarray, deaths: DeathAges | None) -> Course:
         """The conditions' courses, [..., condition], from quantities of one problem."""
-        parts = self.course.split(quantities[..., self.marks.size :])
+        # Quantities that were nudged along a straight line may have passed a bound.
+        parts = self.course.split(np.maximum(quantities[..., self.marks.size :], 0.0))
         own = None
         if deaths is not None:
             seen = (part[deaths.owner] for part in (deaths.ages, deaths.shares))
             leading = quantities.shape[:-1]
             histograms: Any = (np.broadcast_to(x, (*leading, *x.shape)) for x in seen)
-            own = OwnDeaths(parts["hazard"], parts["late"], *histograms)
+            own = OwnDeaths(parts["hazard"], np.minimum(parts["late"], 1.0), *histograms)
         return Course(Runs(*(parts[name] for name in Runs._fields)), parts["shares"], own)
 
 
