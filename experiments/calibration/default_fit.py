@@ -70,19 +70,24 @@ def separate_fits():
 
 
 def check_power():
-    """Of 300 that all emerge, a tenth are put two checks later, from before the median."""
+    """Two misfits of about ten points, in cohorts of 300 that all emerge."""
     rng = np.random.default_rng(1)
     age = lives(rng, (100, 300), [(30, 10.0, 1.0)])[0]
     is_moved = (age > 8) & (age <= 9) & (rng.random(age.shape) < 0.6)
-    sheet = rows(age + 2 * is_moved, True, END, run=np.arange(100)[:, None])
-    fit = jp.fit(sheet, by="run", interval=1, check_replicates=200)
-    checks = [group.check for group in fit.groups]
-    print(
-        f"With {100 * is_moved.mean():.0f}% of 300 insects moved from day 9 to day 11, the check "
-        f"gives p < 0.05 in {sum(x.p_value < 0.05 for x in checks)} of 100 experiments and calls "
-        f"{sum(x.is_poor for x in checks)} poor. The fit takes up part of the misfit, and leaves a "
-        f"median gap of {100 * np.median([x.gap for x in checks]):.1f} points.\n"
-    )
+    is_late = (age > 9) & (age <= 10) & (rng.random(age.shape) < 0.9)
+    designs = {
+        f"{is_moved.mean():.0%} are moved from day 9 to day 11": age + 2 * is_moved,
+        "nine in ten of those of day 10 are noted a day late": age + is_late,
+    }
+    table = []
+    for design, ages in designs.items():
+        sheet = rows(ages, True, END, run=np.arange(100)[:, None])
+        fit = jp.fit(sheet, by="run", interval=1, check_replicates=200)
+        checks = [group.check for group in fit.groups]
+        counts = sum(x.p_value < 0.05 for x in checks), sum(x.is_poor for x in checks)
+        table.append([design, f"{100 * np.median([x.gap for x in checks]):.1f}", *counts])
+    print("The check, in 100 experiments of 300 insects. A fit takes up part of any misfit.\n")
+    print_table(["misfit", "median gap left, points", "p under 0.05", "poor"], table)
 
 
 def joint_fits():

@@ -110,10 +110,11 @@ def test_weather_that_hardly_changes_gives_the_constant_fit(choices):
     pairs = [(changing.parameters[a + b], steady.parameters[a + b]) for a, b in names]
     for found, expected in zip(changing.groups, steady.groups, strict=True):
         pairs += [(found.estimates[x], expected.estimates[x]) for x in ("mean_time", "sd_time")]
-    for found, expected in pairs:
-        assert vars(found) == pytest.approx(
-            vars(expected), abs=0.1 * (expected.high - expected.low)
-        )
+    # The constant intervals of `free` are widened to take in those of `uniform`.
+    parts = ("value",) if choices.model == "free" else ("value", "low", "high")
+    for (found, expected), part in product(pairs, parts):
+        width = expected.high - expected.low
+        assert getattr(found, part) == pytest.approx(getattr(expected, part), abs=0.1 * width)
 
 
 def test_weather_that_never_changes_is_the_constant_fit_itself():
