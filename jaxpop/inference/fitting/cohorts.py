@@ -51,7 +51,7 @@ def exposed_cohorts(
         met = [each for each in regimes[place] if each.weight]
         ages = padded_ages([each.steps.ages for each in met], 1).T
         temperatures = padded([each.steps.temperatures for each in met], conditions.reference).T
-        followed = follow(population, temperatures, ages)
+        followed = follow(population, temperatures, ages, shares_bins=True)
         weights = np.array([each.weight for each in met]) / sum(each.weight for each in met)
         course, summaries = population.rows.course, population.rows.summaries
         cohorts.append(ExposedCohorts(model.law, course, summaries, followed, weights))

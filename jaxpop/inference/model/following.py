@@ -25,11 +25,12 @@ from jaxpop.inference.model.model import DeathAges, Model
 from jaxpop.inference.model.needs import Needs, nearly_all_done
 from jaxpop.inference.model.passage import Passage, carry
 from jaxpop.numerics.compiling import quick_compilation
-from jaxpop.numerics.interpolation import interpolate, last_below
+from jaxpop.numerics.interpolation import interpolate
 
 UNFINISHED = 0.01  # more than this share still developing leaves survival and the dates open
 _CHUNK = 192  # steps between looks at whether everyone has finished
 _BINS = 128
+_STRIDE = 8  # steps between the values of the measure that place the bins, which may be rough
 _ALL_DEAD = 16.2  # a summed mortality that leaves one in ten million
 _RISK_WEIGHT = 0.2  # bins follow development, and mortality too where a cohort stands still
 _LEAST_FOLLOWED = 1.6  # mean needs: by then the stay of `branch_hazards` has faded out
@@ -166,6 +167,8 @@ def follow(
     temperatures: Float[np.ndarray, "step case"],
     ages: Float[np.ndarray, "step+1 case"],
     per_age: float = 1.0,
+    *,
+    shares_bins: bool = False,
 ) -> Followed:
     """Sum the rates over short steps. Steps of no duration change nothing.
 
@@ -174,15 +177,17 @@ def follow(
         temperatures: During each step.
         ages: At the steps' edges.
         per_age: The model's units of time in one of the ages'.
+        shares_bins: Whether all rows get the same bins, so that their differences are
+            smooth. They must then be alike.
     """
     clocks, measure, emerged = _summed(population, temperatures, np.diff(ages, axis=0) * per_age)
-    ages = ages[: len(measure), :, None]
-    # A cohort's spread grows as the root of its age, and so do the bins. All rows have the same,
-    # so that their differences are smooth.
-    levels = np.linspace(0, 1, _BINS + 1)[1:, None] ** 2 * measure[-1]
-    edges = np.pad(np.minimum(last_below(levels, measure) + 1, len(ages) - 1), ((1, 0), (0, 0)))
-    cases, rows = clocks.shape[-2:]
-    index = edges, np.arange(cases)
+    ages, (cases, rows) = ages[: clocks.shape[2], :, None], clocks.shape[-2:]
+    measure = measure.mean(axis=-1, keepdims=True) if shares_bins else measure
+    # A cohort's spread grows as the root of its age, and so do the bins.
+    levels = np.linspace(0, 1, _BINS + 1)[:, None, None] ** 2 * measure[-1]
+    steps = interpolate(levels, measure, _STRIDE * np.arange(len(measure))[:, None, None])
+    edges = np.minimum(np.ceil(np.nan_to_num(steps)).astype(int), len(ages) - 1)
+    index = edges, np.arange(cases)[:, None], np.arange(rows)
     binned, bin_edges = clocks[:, :, *index], np.broadcast_to(ages, clocks.shape[2:])[index]
 
     def by_pair(array: np.ndarray) -> np.ndarray:
@@ -227,7 +232,7 @@ class _State(NamedTuple):
 def _summed(
     population: Population, temperatures: np.ndarray, durations: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """The clocks, the measure and, for one uniform life stage, the exact share emerged."""
+    """The clocks, the measure at each `_STRIDE`, and any exact share emerged."""
     rows, life_stages = population.rows.slow.shape
     shape = temperatures.shape[1], rows
     spare = (0, -len(durations) % _CHUNK), (0, 0)
@@ -236,7 +241,7 @@ def _summed(
     given = population.values, population.conditions, population.rows._replace(needs=None)  # type: ignore[arg-type]
     # Pages of memory that are never written cost nothing.
     clocks = np.zeros((2, life_stages, len(padded[0]) + 1, *shape))
-    measure, emerged, end = np.zeros(clocks.shape[2:4]), np.zeros(clocks.shape[2:]), 0
+    measures, emerged, end = [state.measure[None]], np.zeros(clocks.shape[2:]), 0
     with jax.enable_x64(True):
         given = jax.device_put(given)
         while end < len(durations) and state.is_live(deaths_race(population.model)).any():
@@ -245,11 +250,12 @@ def _summed(
                 _advance(population.model, population.counts, *given, state, chunk)
             )
             steps, end = np.s_[end + 1 : end + _CHUNK + 1], end + _CHUNK
-            clocks[:, :, steps], measure[steps] = np.moveaxis(sums, 0, 2), measured
+            clocks[:, :, steps] = np.moveaxis(sums, 0, 2)
+            measures.append(measured)
             if exact is not None:
                 emerged[steps] = exact
     used = np.s_[: min(end, len(durations)) + 1]
-    return clocks[:, :, used], measure[used], None if exact is None else emerged[used]
+    return clocks[:, :, used], np.concatenate(measures), None if exact is None else emerged[used]
 
 
 @partial(jax.jit, static_argnums=0, compiler_options=quick_compilation())
@@ -321,9 +327,10 @@ def _advance(
             state.measure + is_live * growth,
             emerged,
         )
-        return state, (state.clocks, state.measure.sum(axis=-1), emerged if is_exact else None)
+        return state, (state.clocks, state.measure, emerged if is_exact else None)
 
-    return lax.scan(step, state, chunk)
+    state, (clocks, measure, emerged) = lax.scan(step, state, chunk)
+    return state, (clocks, measure[_STRIDE - 1 :: _STRIDE], emerged)
 
 
 def _on_rows(function: Any, met: Float[Array, " case"], keywords: dict[str, Array]) -> Array:

@@ -17,7 +17,7 @@ from jaxpop.inference.engine.objective import Objective
 from jaxpop.inference.model.needs import Needs
 from jaxpop.inference.model.passage import carry
 from jaxpop.inference.results.shared import Supported
-from tests.inference.joint.reared import fitted
+from tests.inference.joint.reared import fitted, hourly
 
 
 def needs_of(stages, times):
@@ -81,6 +81,19 @@ def test_draws_follow_a_skewed_likelihood_and_say_when_they_cannot():
 
 def test_the_draws_of_a_fit_with_held_parameters_settle():
     assert fitted().joint[0].draw_diagnostics.r_hat < 1.05
+
+
+def test_one_wild_draw_leaves_the_others_as_they_were():
+    model = replace(fitted().joint[0], deaths="own")
+    wild = np.array(model.values)
+    wild[[x for block in model.names.values() for row in block for x in row].index("speed")] += 15
+
+    def outcomes(last):
+        draws = [*model.draws[:99], list(last)]
+        fit = replace(fitted(), joint=[replace(model, draws=draws)])
+        return jp.predict(fit, weather=hourly(60), treatment={"food": "poor"}).outcomes[..., 0]
+
+    np.testing.assert_allclose(outcomes(wild), outcomes(model.values), rtol=1e-12)
 
 
 def test_a_forecast_averages_its_curves_and_survives_a_few_deadly_draws():
