@@ -42,13 +42,13 @@ def measure(arguments, cache, repeats=1):
 
 
 def show(runs, against):
-    """`runs` maps a name to its measurement and target; the first is the baseline."""
-    baseline = next(iter(runs.values()))[0][0]
+    """The first of the named `runs` is the baseline."""
+    baseline = next(iter(runs.values()))[0]
     rows = [
-        [name, f"{wall:.2f}", f"{cpu:.2f}", f"{peak:.0f}", f"{wall / baseline:.2f}", target]
-        for name, ((wall, cpu, peak), target) in runs.items()
+        [name, f"{wall:.2f}", f"{cpu:.2f}", f"{peak:.0f}", f"{wall / baseline:.2f}"]
+        for name, (wall, cpu, peak) in runs.items()
     ]
-    print_table(["run", "seconds", "CPU seconds", "peak MB", f"× {against}", "target"], rows)
+    print_table(["run", "seconds", "CPU seconds", "peak MB", f"× {against}"], rows)
 
 
 def start_up(sheet, scratch):
@@ -57,14 +57,14 @@ def start_up(sheet, scratch):
     saving = [*fit, "--out", scratch / "result", "--overwrite"]
     default = [word for word in fit if word not in ("--model", "uniform")]
     runs = {
-        "`import jax, pandas`": (measure(["-c", "import jax, pandas"], cache, 3), ""),
-        "`--help`": (measure(["-m", "jaxpop", "--help"], cache, 2), ""),
-        "`inspect`": (measure(["-m", "jaxpop", "inspect", sheet], cache, 2), ""),
-        "`fit`, first run (empty cache)": (measure(fit, cache), ""),
-        "`fit`, second run": (measure(fit, cache, 2), "at most 3"),
-        "`fit --out`, second run": (measure(saving, cache), ""),
-        "`fit` by default, first run": (measure(default, cache), ""),
-        "`fit` by default, second run": (measure(default, cache, 2), "at most 4"),
+        "`import jax, pandas`": measure(["-c", "import jax, pandas"], cache, 3),
+        "`--help`": measure(["-m", "jaxpop", "--help"], cache, 2),
+        "`inspect`": measure(["-m", "jaxpop", "inspect", sheet], cache, 2),
+        "`fit`, first run (empty cache)": measure(fit, cache),
+        "`fit`, second run": measure(fit, cache, 2),
+        "`fit --out`, second run": measure(saving, cache),
+        "`fit` by default, first run": measure(default, cache),
+        "`fit` by default, second run": measure(default, cache, 2),
     }
     show(runs, "the imports")
 
@@ -95,22 +95,22 @@ def many_insects(scratch):
         "import jax, jaxpop, sys; jaxpop.read_observations(sys.argv[1], by='temperature')",
     ]
     runs = {
-        "import JAX, `read_observations` of 1e6": (measure([*read, many], cache), ""),
-        "import JAX, `pandas.read_csv` of 1e6": (measure(["-c", plain], cache), ""),
-        "`fit` of 1e6, first run": (measure([*fit, many], cache), ""),
-        "`fit` of 1e6, second run": (measure([*fit, many], cache, 2), ""),
+        "import JAX, `read_observations` of 1e6": measure([*read, many], cache),
+        "import JAX, `pandas.read_csv` of 1e6": measure(["-c", plain], cache),
+        "`fit` of 1e6, first run": measure([*fit, many], cache),
+        "`fit` of 1e6, second run": measure([*fit, many], cache, 2),
     }
     measure([*fit, few], cache)
-    runs["`fit` of 1e3, second run"] = (measure([*fit, few], cache, 2), "")
-    runs["import JAX, `read_observations` of 1e3"] = (measure([*read, few], cache), "")
+    runs["`fit` of 1e3, second run"] = measure([*fit, few], cache, 2)
+    runs["import JAX, `read_observations` of 1e3"] = measure([*read, few], cache)
     show(runs, "reading")
     fitting, reading = (
-        runs[name.format("1e6")][0][1] - runs[name.format("1e3")][0][1]
+        runs[name.format("1e6")][1] - runs[name.format("1e3")][1]
         for name in ("`fit` of {}, second run", "import JAX, `read_observations` of {}")
     )
     print(
         f"Going from a thousand insects to a million adds {fitting:.2f} CPU seconds to the command "
-        f"and {reading:.2f} to reading alone. The target is little more than reading.\n"
+        f"and {reading:.2f} to reading alone.\n"
     )
 
 

@@ -41,14 +41,14 @@ def main():
     checked = cpu_seconds(daily(one), roles={})
     exact = cpu_seconds(one, roles={"interval": 0})
     rows = [
-        (f"a group of {INSECTS}, `--model uniform`", uniform, "", ""),
-        ("the same, by default", default, f"{default / uniform:.1f}", "at most 5"),
-        (f"{EXACT:,} insects checked daily, by default", checked, "", ""),
-        ("the same with exact ages", exact, f"{exact / checked:.1f}", "at most 5"),
+        (f"a group of {INSECTS}, `--model uniform`", uniform, ""),
+        ("the same, by default", default, f"{default / uniform:.1f}"),
+        (f"{EXACT:,} insects checked daily, by default", checked, ""),
+        ("the same with exact ages", exact, f"{exact / checked:.1f}"),
     ]
     print("## The default fit\n")
     print("Simulated insects with dated deaths; intervals and checks included; once compiled.\n")
-    header = ["work", "CPU ms", "× the row above", "target"]
+    header = ["work", "CPU ms", "× the row above"]
     print_table(header, [(name, f"{1e3 * cost:.0f}", *rest) for name, cost, *rest in rows])
 
 
