@@ -7,7 +7,7 @@ import sys
 from collections import Counter
 from pathlib import Path
 
-from experiments.real_sheets import END_POINTS, LIFE_STAGES
+from experiments.real_sheets import END_POINTS, HOMALODISCA, LIFE_STAGES
 from jaxpop.observations.guessing.inspection import inspect_sheet
 from jaxpop.observations.stage_roles import StageRoles, split
 from tests.observations.generated import verdict
@@ -18,10 +18,11 @@ VERDICTS = ("proposed", "first", "listed", "missed", "wrong")
 # and a start that the sheet does not give are the user's to choose.
 MEANING = (
     *("time", "fate", "fate_words", "emerged", "died", "count", "cumulative", "individual"),
-    *("milestone", "duration", "stage_counts", "stage_column"),
+    *("milestone", "duration", "stage_counts", "stage_column", "mean", "sd", "se", "n"),
 )
 RIGHT = {
-    sheet.file: sheet.roles for sheet in (LIFE_STAGES["Choristoneura"], *END_POINTS.values())
+    sheet.file: sheet.roles
+    for sheet in (LIFE_STAGES["Choristoneura"], HOMALODISCA, *END_POINTS.values())
 } | {
     "aedes-sierrensis-couper/LifeHistoryData_PreProcessing.csv": END_POINTS[
         "Aedes sierrensis"

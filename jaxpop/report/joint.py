@@ -108,6 +108,8 @@ def joint_pictures(fit: Fit) -> Iterator[tuple[str, str, str]]:
                 figure = Figure(figsize=(4.6, 3.3), layout="constrained")
                 plot_thermal_curve(fit, quantity, ax=figure.add_subplot(), life_stage=life_stage)
                 dots = f" Dots are {seen}; at a cross none did." * bool(fit.joint[0].temperature)
+                if any(fit.provenance.options.get(name) for name in ("swing", "moved_at")):
+                    dots += " Groups whose temperature changed count too, but have no dot."
                 yield svg_address(figure), f"{title}{whose}.", caption + dots
     if count := sum(len(model.contrasts) for model in fit.joint):
         figure = Figure(figsize=(5.6, 1.0 + 0.2 * count), layout="constrained")

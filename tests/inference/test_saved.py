@@ -129,6 +129,7 @@ def test_a_kept_joint_fit_still_forecasts_its_own_estimates():
         ("format1-weather", {"weather": hourly(60, 22, 6)}),
         ("format1-joint-nuts", {"temperature": [18, 27]}),
         ("format2-life-stage-curves", {"temperature": 27}),
+        ("format2-averaged-means", {"temperature": 27}),
     ],
 )
 def test_a_kept_fit_forecasts_as_it_did_when_it_was_saved(name, options):

@@ -105,9 +105,9 @@ def split_by_moves(
     def described(own: np.ndarray) -> str:
         ages, goals = at[own & is_moved], np.unique(to[own & is_moved])
         if not ages.size:
-            return "no"
+            return "not moved"
         span = "–".join(dict.fromkeys(f"{age:.3g}" for age in (ages.min(), ages.max())))
-        return f"at {span} to {' or '.join(f'{goal:g}' for goal in goals)}"
+        return f"at {span} to {' or '.join(f'{goal:g}' for goal in goals)} °C"
 
     return [
         replace(group.of_vials(numbers[own]), label=group.label | {MOVED: described(own)})
