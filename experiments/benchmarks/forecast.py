@@ -86,7 +86,6 @@ def costs(fits):
 
 
 def memory(folder, cells):
-    """In a process of its own."""
     import resource
 
     warnings.simplefilter("ignore", jp.JaxpopWarning)
@@ -98,26 +97,34 @@ def memory(folder, cells):
     return [f"{cells:,}", *(f"{x / 1e6:,.0f}" for x in (peak, found.nbytes, peak - found.nbytes))]
 
 
-def main():
+def in_new_process(function, *arguments):
+    """A child's peak memory is never under its parent's, so the parent does no work at all."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def fit_and_time(folder):
     warnings.simplefilter("ignore", jp.JaxpopWarning)
     sheet = simulated_sheet(np.random.default_rng(0))
     options = {"temperature": "celsius", "interval": 7, "check_replicates": 0}
     fits = {"default": jp.fit(sheet, **options)}
     fits["uniform, Brière"] = jp.fit(sheet, model="uniform", curve="briere", **options)
     fits["default, three life stages"] = jp.fit(table_of_means(sheet), **MEANS)
+    jp.save_fit(fits["default"], Path(folder))
+    return costs(fits)
+
+
+def main():
     print("## Maps of emergence\n")
     print(
         f"`jaxpop.predict` on {DAYS} days of simulated hourly weather in each cell, in CPU "
         "microseconds for a cell and a draw. NumPy sums Brière's rate by the hour and gives one "
         "date for each life stage; jaxpop also gives survival, three dates and their intervals.\n"
     )
-    print_table(["Fit", "Draws", "jaxpop", "NumPy", "Ratio"], costs(fits))
-    rows = []
     with tempfile.TemporaryDirectory() as folder:
-        jp.save_fit(fits["default"], Path(folder))
-        for cells in CELLS:
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                rows.append(pool.submit(memory, folder, cells).result())
+        times = in_new_process(fit_and_time, folder)
+        print_table(["Fit", "Draws", "jaxpop", "NumPy", "Ratio"], times)
+        rows = [in_new_process(memory, folder, cells) for cells in CELLS]
     print(f"The whole process's memory in MB, on a lazy grid with {FEW_DRAWS} draws:\n")
     print_table(["Cells", "Peak", "Output", "Beyond the output"], rows)
 
