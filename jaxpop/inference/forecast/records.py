@@ -1,7 +1,7 @@
 """Cohorts under recorded weather, a block of sites and starts at a time."""
 
-from collections.abc import Sequence
-from functools import lru_cache
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -38,9 +38,10 @@ class WeatherRecords:
 
     def __init__(self, weather: Weather, longest: float) -> None:
         self.weather, self.longest = weather, longest
-        self._clocks = {id(edges): edges for edges in weather.edges}
-        self._ages = lru_cache(64)(lambda clock, at: exposure.days_since(self._clocks[clock], at))
-        self._timeline = lru_cache(64)(self._new_timeline)
+        clocks = self._clocks = {id(edges): edges for edges in weather.edges}
+        # These must not refer to `self`: the cycle would keep each slab of a map in memory.
+        self._ages = lru_cache(64)(lambda clock, at: exposure.days_since(clocks[clock], at))
+        self._timeline = lru_cache(64)(partial(_timeline, self._ages))
 
     def block_size(self, rows: int, cases: int) -> int:
         """A power of two, so that few shapes are compiled, which bounds a block's memory."""
@@ -68,10 +69,10 @@ class WeatherRecords:
                 temperatures[row, :count] = self.weather.temperatures[site][line.places]
         return Block(ages.T, temperatures.T, np.array(reaches))
 
-    def _new_timeline(self, clock: int, start: np.datetime64, reach: float) -> Timeline:
-        whole = np.arange(int(reach) + 1.0)
-        ages, places = exposure.short_steps(self._ages(clock, start), np.union1d(whole, [reach]))
-        return Timeline(ages, places)
+
+def _timeline(ages_of: Callable, clock: int, start: np.datetime64, reach: float) -> Timeline:
+    whole = np.arange(int(reach) + 1.0)
+    return Timeline(*exposure.short_steps(ages_of(clock, start), np.union1d(whole, [reach])))
 
 
 def time_outside(block: Block, ends: np.ndarray, extremes: Sequence[float]) -> np.ndarray:
