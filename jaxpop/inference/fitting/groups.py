@@ -347,7 +347,7 @@ def is_resolved(solution: Any, batch: FitBatch) -> np.ndarray:
         "error", 0.0
     )
     totals = np.array([each.total for each in batch.stages])
-    return ~(error > ACCURACY) & (totals <= batch.most_stages[solution.rows]).all(axis=-1)
+    return ~np.greater(error, ACCURACY) & (totals <= batch.most_stages[solution.rows]).all(axis=-1)
 
 
 def _observed(group: Scheme, life_stage: int | None) -> dict[str, float | None]:
