@@ -13,14 +13,12 @@ from jaxpop.report.canvas import house_style
 from jaxpop.report.joint import joint_listings
 
 
-def arguments(description, *switches):
+def arguments(description):
     """The data folder, and where to save the picture. The studies print the warnings they want."""
     warnings.simplefilter("ignore", jp.JaxpopWarning)
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("data", type=Path, help="the folder that holds each data set's folder")
     parser.add_argument("--picture", type=Path, help="a PNG file to write")
-    for switch in switches:
-        parser.add_argument(switch, action="store_true")
     return parser.parse_args()
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 
-def last_below(
+def _last_below(
     x: Float[np.ndarray, "query ..."], ascending: Float[np.ndarray, "point ..."]
 ) -> Int[np.ndarray, "query ..."]:
     """The index of the last point that is under each x, or 0 if none is."""
@@ -25,7 +25,7 @@ def interpolate(
     values: Float[np.ndarray, "point ..."],
 ) -> Float[np.ndarray, "query ..."]:
     """The values at x, on straight lines. Of equal points, the first counts."""
-    below = last_below(x, ascending)
+    below = _last_below(x, ascending)
     ends = np.stack([below, np.minimum(below + 1, len(values) - 1)])
     (early, late), (before, after) = _reader(ascending)(ends), _reader(values)(ends)
     part = np.clip(x - early, 0, late - early) / np.maximum(late - early, 1e-300)

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpop.inference.forecast.result import BOUNDS, OUTCOMES, Forecast, ForecastMap, date_name
+from jaxpop.inference.forecast.treatments import require_mapping
 from jaxpop.inference.results import Fit
 from jaxpop.inference.results.saved import SUMMARY_FORMAT, read_fit
 from jaxpop.observations.weather.arrays import WeatherGrid
@@ -78,8 +79,7 @@ def predict(
             raise InputError(f"--{name} must be a whole number of {least} or more, not {value!r}.")
     if time_unit is not None and time_unit not in _PER_DAY:
         raise InputError(f"--time-unit must be hour, day or week, not {time_unit!r}.")
-    if treatment is not None and not isinstance(treatment, Mapping):
-        raise InputError("treatment must map columns to values, such as {'food': 110}.")
+    require_mapping(treatment)
     fit = fit if isinstance(fit, Fit) else read_fit(fit)
     _check_conditions(fit, temperature, weather, start)
     folder = None if out is None else Path(out).expanduser()

@@ -1,7 +1,6 @@
 """One compiled function over any number of problems, on every core."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -12,7 +11,7 @@ from jax import lax
 from jaxtyping import Int, PyTree
 
 from jaxpop.numerics.compiling import quick_compilation
-from jaxpop.support.cores import usable_cores
+from jaxpop.support.cores import map_on_threads, usable_cores
 
 _BLOCK, _LIGHT_BLOCK = 32, 256  # a call costs about as much as 100 of the lightest problems
 _BLOCK_BYTES = 2**23  # large problems go in smaller blocks
@@ -67,16 +66,9 @@ def run_each(
             results = _run_block(function, static, problems, count)
         return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], results)
 
-    firsts = range(0, len(which), used)
-    # The first block runs alone, so that only one thread compiles.
-    blocks = [run(0)]
-    if len(firsts) == 1:
+    blocks = list(map_on_threads(run, range(0, len(which), used), workers))
+    if len(blocks) == 1:
         return blocks[0]
-    pool = ThreadPoolExecutor(workers)
-    try:
-        blocks += pool.map(run, firsts[1:])
-    finally:
-        pool.shutdown(cancel_futures=True)
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *blocks)
 
 

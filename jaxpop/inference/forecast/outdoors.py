@@ -1,7 +1,6 @@
 """Forecasts under recorded weather."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -20,7 +19,7 @@ from jaxpop.inference.model.exposure import LONGEST_LIFE
 from jaxpop.inference.model.following import Population, follow
 from jaxpop.inference.results.shared import JointModel, Label
 from jaxpop.observations.weather import Weather
-from jaxpop.support.cores import usable_cores
+from jaxpop.support.cores import map_on_threads, usable_cores
 from jaxpop.support.errors import InputError
 from jaxpop.support.progress import progress
 
@@ -175,16 +174,11 @@ def no_start(first: np.datetime64, last: np.datetime64) -> InputError:
 
 def on_all_cores(run: Callable[[int], Any], count: int) -> list[Any]:
     """`run` of each number up to `count`, in order."""
-    pool = ThreadPoolExecutor(min(usable_cores(), _MOST_THREADS))
-    try:
-        with progress("Forecasting", count) as advance:
-            results = [run(0)]  # alone, so that only one thread compiles
+    results = []
+    with progress("Forecasting", count) as advance:
+        for result in map_on_threads(run, range(count), min(usable_cores(), _MOST_THREADS)):
+            results.append(result)
             advance(1)
-            for result in pool.map(run, range(1, count)):
-                results.append(result)
-                advance(1)
-    finally:
-        pool.shutdown(cancel_futures=True)
     return results
 
 

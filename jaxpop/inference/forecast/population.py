@@ -20,7 +20,7 @@ from jaxtyping import Array
 from jaxpop.cascade.runs import Runs, runs_from
 from jaxpop.inference.forecast.ensemble import Ensemble
 from jaxpop.inference.forecast.fitted import fitted_course
-from jaxpop.inference.forecast.treatments import chosen_treatments
+from jaxpop.inference.forecast.treatments import chosen_treatments, require_mapping
 from jaxpop.inference.model.course import EFFECTIVE_STAGES, HAZARD, MEAN_TIME, Course, summaries
 from jaxpop.inference.model.durations import find_law
 from jaxpop.inference.model.durations.base import LawOptions
@@ -60,8 +60,7 @@ def fitted_process(
     curve: Callable[..., Any] | None,
 ) -> Process:
     """See `Fit.process`."""
-    if treatment is not None and not isinstance(treatment, Mapping):
-        raise InputError("treatment must map columns to values, such as {'food': 110}.")
+    require_mapping(treatment)
     is_thermal = any(model.curve != "none" for model in fit.joint)
     if is_thermal and not (callable(temperature) or _is_finite(temperature)):
         raise InputError("Give the temperature in °C: a number, or a JAX function of the time t.")

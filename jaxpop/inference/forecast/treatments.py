@@ -11,6 +11,12 @@ from jaxpop.inference.results.shared import JointModel, Label
 from jaxpop.support.errors import InputError
 
 
+def require_mapping(treatment: Any) -> None:
+    """Refuse a `treatment` that was given in another form."""
+    if treatment is not None and not isinstance(treatment, Mapping):
+        raise InputError("treatment must map columns to values, such as {'food': 110}.")
+
+
 def factor_kinds(model: JointModel) -> dict[str, set[str]]:
     """How each column enters the model's formulas."""
     kinds: dict[str, set[str]] = {}
