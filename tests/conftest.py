@@ -6,12 +6,12 @@ import jax
 import pytest
 from hypothesis import settings
 
-from jaxpop.numerics.compiling import quick_compilation
-
-# Compilation is most of the suite's time.
-_OPTIONS = quick_compilation() | {"xla_cpu_parallel_codegen_split_count": 1}
-_FLAGS = (f"--{name}={str(value).lower()}" for name, value in _OPTIONS.items())
-os.environ["XLA_FLAGS"] = " ".join([*_FLAGS, os.environ.get("XLA_FLAGS", "")])
+# Compilation is most of the suite's time. `make slow-tests` runs the samplers without these.
+_FLAGS = ["--xla_backend_optimization_level=1", "--xla_cpu_parallel_codegen_split_count=1"]
+if jax.__version_info__ < (0, 11):
+    _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+if not os.environ.get("TEST_WITH_XLA_DEFAULTS"):
+    os.environ["XLA_FLAGS"] = " ".join([*_FLAGS, os.environ.get("XLA_FLAGS", "")])
 jax.config.update("jax_enable_x64", True)
 gc.set_threshold(100_000, 20, 20)  # as the command does, for the many objects that tracing makes
 

@@ -10,6 +10,11 @@ import tempfile
 from contextlib import suppress
 from pathlib import Path
 
+from jaxpop.support.cores import thread_cap
+from jaxpop.support.errors import InputError
+
+# The sizes of XLA's own pool and of those behind NumPy.
+_LIBRARY_THREADS = ("PJRT_NPROC", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
 _CACHE_VARIABLE = "JAX_COMPILATION_CACHE_DIR"
 _CACHE_BYTES = 500_000_000
 _UNREADABLE_ENTRY = re.compile(r"Error reading persistent compilation cache entry for '([\w.-]+)'")
@@ -25,6 +30,10 @@ def prepare_process() -> None:
     if not sys.warnoptions:
         logging.disable(logging.ERROR)
         os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    with suppress(InputError):  # the command reports a bad cap, once it comes to use threads
+        if cap := thread_cap():
+            for name in _LIBRARY_THREADS:
+                os.environ.setdefault(name, str(cap))
     if _CACHE_VARIABLE not in os.environ and (folder := usable_cache(_own_cache())):
         os.environ[_CACHE_VARIABLE] = str(folder)
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")

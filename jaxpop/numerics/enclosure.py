@@ -15,6 +15,7 @@ from jax.extend.core import JaxprEqn
 from jaxtyping import Array, PyTree
 
 from jaxpop.numerics.fusion import apart
+from jaxpop.numerics.internals import bind
 from jaxpop.numerics.traces import as_traced, called, merged, walk
 
 WHOLE_CALLS = ("_interp", "searchsorted", "remainder")  # bounded as they are, not step by step
@@ -49,7 +50,7 @@ def _apply(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
     varies = [isinstance(value, _Range) for value in inputs]
 
     def exact(*values: Any) -> Any:
-        return equation.primitive.bind(*values, **equation.primitive.get_bind_params(params))
+        return bind(equation, list(values))
 
     if not any(varies):
         return as_traced(equation, inputs)

@@ -7,8 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Bool
+
+from jaxpop.numerics.internals import not_inlined
 
 # For `.at[...].get`, where tests of the indices would only slow the loop.
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -26,7 +27,7 @@ def apart(function: Callable[..., Array], *arguments: Any) -> Array:
     if jax.default_backend() != "cpu":
         return function(*arguments)
     # A new function each time, so that JAX does not keep the traces of closures.
-    return set_xla_metadata(jax.jit(lambda: function(*arguments))(), inlineable="false")
+    return not_inlined(lambda: function(*arguments))
 
 
 def any_of(flags: Bool[Array, "..."]) -> Bool[Array, ""]:

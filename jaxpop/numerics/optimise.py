@@ -1,4 +1,4 @@
-"""The one optimiser: Optax's L-BFGS, in a loop made for `vmap`."""
+"""The one optimiser: Optax's L-BFGS, with a line search that compiles quickly."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -47,8 +47,8 @@ def minimise(
     """Minimise the first result of `objective`, whose parameters should be of order one.
 
     Each turn of the loop evaluates the objective once, be it a trial of a line search or the start
-    of a new one. Optax's own line search is a loop within the loop: under `vmap` every problem
-    would wait for the slowest at each step, and the objective would be compiled twice.
+    of a new one. Optax's own line search runs no slower, but it compiles the objective twice, and
+    compiling is most of what a user waits for (experiments/benchmarks/own_routines.py).
 
     Args:
         objective: Gives a value and anything else. A point with no finite value is backed off from.

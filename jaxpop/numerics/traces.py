@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
+from jaxpop.numerics.internals import bind
+
 Rule = Callable[[JaxprEqn, list[Any]], list[Any]]
 
 
@@ -36,9 +38,8 @@ def walk(
 
 def as_traced(equation: JaxprEqn, inputs: Sequence[Any]) -> list[Any]:
     """The rule that changes nothing."""
-    primitive = equation.primitive
-    results = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
-    return results if primitive.multiple_results else [results]
+    results = bind(equation, list(inputs))
+    return results if equation.primitive.multiple_results else [results]
 
 
 def called(equation: JaxprEqn) -> ClosedJaxpr | None:

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxpop.numerics.internals import used_inputs
 from jaxpop.numerics.refusals import is_concrete
 from jaxpop.process.definition import Params, Process
 from jaxpop.support.errors import InputError
@@ -74,7 +74,7 @@ def is_first(times: Float[Array, " time"]) -> Bool[Array, " time"]:
 def reads(function: Callable[[Any], Any], argument: Any) -> bool:
     """Whether a JAX function's result depends on any array of its argument."""
     jaxpr = jax.make_jaxpr(function)(argument).jaxpr
-    used = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1]
+    used = used_inputs(jaxpr)
     return any(used[len(used) - len(jax.tree.leaves(argument)) :])
 
 

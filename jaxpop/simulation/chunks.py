@@ -1,8 +1,6 @@
 """Cut a run into chunks, and spread them over cores or devices."""
 
-from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -15,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike, Int
 
 from jaxpop.numerics.refusals import warn_of_derivative
+from jaxpop.numerics.threads import map_on_threads
 from jaxpop.process.agenda import Agenda
 from jaxpop.process.arguments import intervals, is_concrete
 from jaxpop.simulation.batch import Batch, on_cpu, sample_accounts
@@ -144,10 +143,7 @@ def run_chunks(
     mesh: Mesh | None,
     digest: Callable[[int, np.ndarray, np.ndarray], T],
 ) -> Iterator[tuple[int, T]]:
-    """Yield, in order, each chunk's size and `digest(position, records, status)`.
-
-    On the CPU a thread for each core runs the chunks, as XLA releases the interpreter's lock.
-    """
+    """Yield, in order, each chunk's size and `digest(position, records, status)`."""
     devices = 1 if mesh is None else mesh.size
     workers = usable_cores() if mesh is None and on_cpu() else 1
     workers = max(min(workers, replicates // _LEAST_FOR_A_THREAD), 1)
@@ -159,7 +155,6 @@ def run_chunks(
     if mesh is not None:
         # Arrays on one device cannot enter a computation on others.
         job = jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) else x, job)
-    x64, device = jax.enable_x64.value, jax.default_device.value
 
     def launch(begin: int, count: int) -> Chunk:
         position = np.int32(first + begin), np.int32(count)
@@ -167,28 +162,13 @@ def run_chunks(
 
     def work(begin: int) -> tuple[int, T]:
         count = min(each, replicates - begin)
-        # These settings belong to a thread, so a worker must be given the caller's.
-        with jax.enable_x64(x64), jax.default_device(device):
-            chunk = launch(begin, count)
+        chunk = launch(begin, count)
         if not is_concrete(chunk):
             raise CallerIsTracing
         return count, digest(begin, *(np.asarray(values)[:count] for values in chunk))
 
     begins = range(0, replicates, each)
-    if workers == 1:
-        yield from map(work, begins)
-        return
     # An empty chunk compiles once for all threads, and raises any error in the caller's.
-    if not is_concrete(launch(0, 0)):
+    if workers > 1 and not is_concrete(launch(0, 0)):
         raise CallerIsTracing
-    pool = ThreadPoolExecutor(workers)
-    running: deque[Future[tuple[int, T]]] = deque()
-    try:
-        for begin in begins:
-            running.append(pool.submit(work, begin))
-            if len(running) > 2 * workers:
-                yield running.popleft().result()
-        while running:
-            yield running.popleft().result()
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+    yield from map_on_threads(work, begins, workers, is_compiled=True, most_waiting=2 * workers)

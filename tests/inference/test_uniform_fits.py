@@ -5,7 +5,7 @@ from scipy import stats
 
 import jaxpop as jp
 from experiments.calibration.rearing import sheet
-from jaxpop.inference.engine import batches
+from jaxpop.inference.engine import objective
 from tests.inference.plain_likelihood import cells_of, highest, log_likelihood, point
 
 TRUTH = [(12, 9.0, 0.7)]
@@ -126,12 +126,14 @@ def test_whole_stages_beat_their_neighbours_and_may_be_fixed(cells):
         assert group.estimates["stages"].value == fixed
 
 
-def test_more_groups_compile_nothing_more(mixed):
-    before = batches._run_block._cache_size()
+def test_more_groups_compile_nothing_more(mixed, monkeypatch):
+    def traced_again(*_):
+        raise AssertionError
+
+    monkeypatch.setattr(objective, "minimise", traced_again)
     many = pd.concat([ORDINARY.assign(experiment=number) for number in range(70)])
     fit = fit_uniform(many, check_replicates=0)
     assert len(fit.groups) == 70
-    assert batches._run_block._cache_size() == before
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Int, PyTree
 
-from jaxpop.numerics.compiling import quick_compilation
-from jaxpop.support.cores import map_on_threads, usable_cores
+from jaxpop.numerics.internals import quick_jit
+from jaxpop.numerics.threads import map_on_threads
+from jaxpop.support.cores import usable_cores
 
 _BLOCK, _LIGHT_BLOCK = 32, 256  # a call costs about as much as 100 of the lightest problems
 _BLOCK_BYTES = 2**23  # large problems go in smaller blocks
@@ -61,7 +62,7 @@ def run_each(
     def run(first: int) -> PyTree:
         count = min(used, len(which) - first)
         rows = first + np.minimum(np.arange(block), count - 1)
-        with jax.enable_x64(True):  # a setting of each thread
+        with jax.enable_x64(True):
             problems = (take(shared, which[rows]), *take(own, rows))
             results = _run_block(function, static, problems, count)
         return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], results)
@@ -72,7 +73,7 @@ def run_each(
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *blocks)
 
 
-@partial(jax.jit, static_argnums=(0, 1), compiler_options=quick_compilation())
+@partial(quick_jit, static_argnums=(0, 1))
 def _run_block(
     function: Callable[..., PyTree], static: Any, problems: PyTree, count: int
 ) -> PyTree:

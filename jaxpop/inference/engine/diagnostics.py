@@ -29,7 +29,11 @@ class Draws(NamedTuple):
 def diagnose(
     values: Iterable[Float[np.ndarray, "chain draw ..."]], diverged: Bool[np.ndarray, "chain draw"]
 ) -> Diagnostics:
-    """The worst rank-normalised split R-hat and bulk effective sample size over all the values."""
+    """The worst rank-normalised split R-hat and bulk effective sample size over all the values.
+
+    ArviZ gives the same numbers, but is slower to import and to run
+    (experiments/benchmarks/own_routines.py), and its interface differs between our versions.
+    """
     # Imported here, since a fit by maximum likelihood would wait half a second for them.
     from numpyro.diagnostics import effective_sample_size, gelman_rubin
 

@@ -1,7 +1,6 @@
 """The one sampler driver: NumPyro's NUTS over many data sets, compiled once."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,8 +13,8 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxpop.inference.engine.checkpoint import remembered
 from jaxpop.inference.engine.diagnostics import Draws, diagnose
-from jaxpop.numerics.compiling import quick_compilation
-from jaxpop.support.cores import usable_cores
+from jaxpop.numerics.internals import quick_compilation
+from jaxpop.numerics.threads import map_on_threads
 from jaxpop.support.errors import InputError
 from jaxpop.support.progress import progress
 
@@ -79,40 +78,30 @@ def sample(
         return jax.random.fold_in(key, place), targets[index], *_ATTEMPTS[attempt]
 
     def run(job: tuple[int, int, int]) -> dict[str, np.ndarray]:
-        # The precision is a setting of each thread.
-        with jax.enable_x64(True):
-            given = arguments(*job)
-            identity = (program, jax.random.key_data(given[0]), given[1:])
-            return remembered(
-                sampling.checkpoint, identity, lambda: jax.device_get(compiled(*given))
-            )
+        given = arguments(*job)
+        identity = (program, jax.random.key_data(given[0]), given[1:])
+        return remembered(sampling.checkpoint, identity, lambda: jax.device_get(compiled(*given)))
 
     results: dict[int, Draws] = {}
     pending = list(range(len(targets)))
-    pool = ThreadPoolExecutor(usable_cores())
-    try:
-        for attempt in range(len(_ATTEMPTS)):
-            jobs = [
-                (index, attempt, chain) for index in pending for chain in range(sampling.chains)
-            ]
-            if not jobs:
-                break
-            with progress("Sampling again" if attempt else "Sampling", len(jobs)) as advance:
-                if attempt == 0:
-                    with jax.enable_x64(True):
-                        lowered = run_chain.lower(*arguments(*jobs[0]))
-                        program = lowered.as_text() if sampling.checkpoint else ""
-                        compiled = lowered.compile(quick_compilation())
-                chains = []
-                for chain in pool.map(run, jobs):
-                    chains.append(chain)
-                    advance(1)
-            for order, index in enumerate(pending):
-                own = chains[order * sampling.chains : (order + 1) * sampling.chains]
-                results[index] = _gather(own, watched)
-            pending = [i for i in pending if not results[i].is_trustworthy]
-    finally:
-        pool.shutdown(cancel_futures=True)
+    for attempt in range(len(_ATTEMPTS)):
+        jobs = [(index, attempt, chain) for index in pending for chain in range(sampling.chains)]
+        if not jobs:
+            break
+        title = "Sampling again" if attempt else "Sampling"
+        with jax.enable_x64(True), progress(title, len(jobs)) as advance:
+            if attempt == 0:
+                lowered = run_chain.lower(*arguments(*jobs[0]))
+                program = lowered.as_text() if sampling.checkpoint else ""
+                compiled = lowered.compile(quick_compilation())
+            chains = []
+            for chain in map_on_threads(run, jobs, is_compiled=True):
+                chains.append(chain)
+                advance(1)
+        for order, index in enumerate(pending):
+            own = chains[order * sampling.chains : (order + 1) * sampling.chains]
+            results[index] = _gather(own, watched)
+        pending = [i for i in pending if not results[i].is_trustworthy]
     return [results[index] for index in range(len(targets))]
 
 

@@ -20,6 +20,7 @@ _CLOSE = 0.08  # from this near to Z_95, one Newton step is good to about 0.001 
 _ROUNDS = 24
 _WEIGHT = 60.0  # of the penalty, per squared distance: some fifteen times the profile's curvature
 _TOLERANCE = 3e-3  # of each maximisation; the root of the deviance is then good to 1e-5
+_PICTURE_TOLERANCE = 0.05  # a plotted log-likelihood is then good to about 0.001
 _FARTHEST = 14.0  # a quantity that can move this far, on its own scale, has no bound
 _HIGHER = 0.01  # a gain in log-likelihood that shows the maximum was not the highest
 _MOST_RESTARTS = 3
@@ -148,7 +149,8 @@ def profile_points(
     spacing = np.maximum(np.ptp(targets, axis=-1) / targets.shape[1], 1e-3)[owner]
     penalty = Penalty(np.full(len(owner), quantity), targets.ravel(), _WEIGHT / spacing**2)
     step = penalty.target - maxima.points.quantities[owner, quantity]
-    points = _penalised(objective, maxima, owner, maxima.points.position[owner], step, penalty)
+    start = maxima.points.position[owner]
+    points = _penalised(objective, maxima, owner, start, step, penalty, _PICTURE_TOLERANCE)
     found = points.quantities[:, quantity], points.log_likelihood
     return found[0].reshape(targets.shape), found[1].reshape(targets.shape)
 
@@ -229,6 +231,7 @@ def _penalised(
     position: np.ndarray,
     step: np.ndarray,
     penalty: Penalty,
+    tolerance: float = _TOLERANCE,
 ) -> Points:
     """Maximise from a first-order guess, in a basis that allows for the penalty's own curvature."""
     basis, along = maxima.basis[owner], maxima.sensitivity[owner, penalty.quantity]
@@ -241,14 +244,14 @@ def _penalised(
     start = position + direction * errors_away[:, None] + nudge
     shrinkage = 1 - 1 / np.sqrt(1 + penalty.weight * error**2)
     basis = basis - (shrinkage[:, None] * direction)[:, :, None] * unit[:, None, :]
-    points = objective.maximise(owner, start, basis, penalty, tolerance=_TOLERANCE)
+    points = objective.maximise(owner, start, basis, penalty, tolerance=tolerance)
     lost = np.flatnonzero(~points.converged)
     if not lost.size:
         return points
 
     # The guess overshot into hostile ground; the last point inside is safe.
     penalty, safe = take(penalty, lost), position[lost] + nudge[lost] / 10
-    again = objective.maximise(owner[lost], safe, basis[lost], penalty, tolerance=_TOLERANCE)
+    again = objective.maximise(owner[lost], safe, basis[lost], penalty, tolerance=tolerance)
     is_better = ~(_loss(take(points, lost), penalty) < _loss(again, penalty))
     return put(points, lost[is_better], take(again, is_better))
 

@@ -1,9 +1,7 @@
 """Leave-one-out cross-validation of a sampled joint model, an insect at a time."""
 
 import warnings
-from functools import partial
 
-import jax
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
@@ -16,7 +14,7 @@ from jaxpop.inference.fitting.likelihood import Likelihood, Problem
 from jaxpop.inference.fitting.sampling import pooled
 from jaxpop.inference.fitting.search import Solution
 from jaxpop.inference.results.shared import LeftOut
-from jaxpop.numerics.compiling import quick_compilation
+from jaxpop.numerics.internals import quick_jit
 
 _MOST_DRAWS = 1000
 _MOST_SHAPE = 0.7  # of the Pareto law fitted to the weights; past it their mean is unreliable
@@ -44,7 +42,7 @@ def leave_one_out(solution: Solution, batch: FitBatch, draws: Draws) -> LeftOut:
     return LeftOut(float((counts * each).sum()), float(np.sqrt(spread)), unreliable, cells)
 
 
-@partial(jax.jit, static_argnums=0, compiler_options=quick_compilation())
+@quick_jit
 def _terms(likelihood: Likelihood, problem: Problem, values: Array, effects: Array) -> Array:
     return lax.map(
         lambda draw: likelihood.prepare(draw[0], problem)[0](draw[1])[0], (values, effects)

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -12,7 +11,7 @@ from jaxpop.inference.fitting.search import Solution
 from jaxpop.inference.model.curves import Curve, speeds_of
 from jaxpop.inference.model.links import Shared, rates_under
 from jaxpop.inference.results.shared import Response
-from jaxpop.numerics.compiling import quick_compilation
+from jaxpop.numerics.internals import quick_jit
 
 _MOST_TREATMENTS, _POINTS = 8, 96
 
@@ -104,4 +103,4 @@ def _curve(solution: Solution) -> Curve:
     return link.curves[solution.specification.curve]
 
 
-_arguments = jax.jit(Curve.arguments, static_argnums=0, compiler_options=quick_compilation())
+_arguments = quick_jit(Curve.arguments)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -21,7 +21,7 @@ from jaxpop.inference.model.links import Conditions, Shared
 from jaxpop.inference.model.model import DeathAges, Model
 from jaxpop.inference.model.totals import SteadyCohorts
 from jaxpop.inference.results.shared import TARGETS, JointModel, Label, Supported
-from jaxpop.numerics.compiling import quick_compilation
+from jaxpop.numerics.internals import quick_jit
 from jaxpop.support.errors import InputError
 
 
@@ -150,7 +150,7 @@ def _model(
     return Model(law, Shared(curves, width), has_own_deaths, record.has_even_mortality)
 
 
-@partial(jax.jit, static_argnums=0, compiler_options=quick_compilation())
+@quick_jit
 def _courses(
     model: Model, values: Mapping[str, Array], curves: Array, conditions: Conditions
 ) -> Course:

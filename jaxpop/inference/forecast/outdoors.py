@@ -18,8 +18,9 @@ from jaxpop.inference.forecast.result import Forecast, barren
 from jaxpop.inference.model.exposure import LONGEST_LIFE
 from jaxpop.inference.model.following import Population, follow
 from jaxpop.inference.results.shared import JointModel, Label
+from jaxpop.numerics.threads import map_on_threads
 from jaxpop.observations.weather import Weather
-from jaxpop.support.cores import map_on_threads, usable_cores
+from jaxpop.support.cores import usable_cores
 from jaxpop.support.errors import InputError
 from jaxpop.support.progress import progress
 

@@ -7,7 +7,6 @@ import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -17,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxpop.cascade import thermal
 from jaxpop.inference.engine.parameters import Parameter
-from jaxpop.numerics.compiling import quick_compilation
+from jaxpop.numerics.internals import quick_jit
 from jaxpop.support.errors import InputError
 
 _BEYOND = 40.0  # a limit is sought this many degrees past the last emergence
@@ -65,7 +64,7 @@ class Curve:
         return self.function(temperature, **self.arguments(values, reference))
 
 
-@partial(jax.jit, static_argnums=0, compiler_options=quick_compilation())
+@quick_jit
 def speeds_of(
     curve: Curve,
     values: Float[ArrayLike, "row entry"],

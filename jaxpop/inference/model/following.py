@@ -24,7 +24,7 @@ from jaxpop.inference.model.links import Conditions, Shared
 from jaxpop.inference.model.model import DeathAges, Model
 from jaxpop.inference.model.needs import Needs, nearly_all_done
 from jaxpop.inference.model.passage import Passage, carry
-from jaxpop.numerics.compiling import quick_compilation
+from jaxpop.numerics.internals import quick_jit
 from jaxpop.numerics.interpolation import interpolate
 
 UNFINISHED = 0.01  # more than this share still developing leaves survival and the dates open
@@ -258,7 +258,7 @@ def _summed(
     return clocks[:, :, used], np.concatenate(measures), None if exact is None else emerged[used]
 
 
-@partial(jax.jit, static_argnums=0, compiler_options=quick_compilation())
+@quick_jit
 def _rows(
     model: Model, values: Values, factors: Array, conditions: Conditions, deaths: DeathAges | None
 ) -> Rows:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -17,7 +16,7 @@ from jaxpop.inference.model.curves import Curve, Span
 from jaxpop.inference.model.durations.base import Blocks, Values
 from jaxpop.inference.model.landmarks import DEGREES
 from jaxpop.inference.results.shared import TARGETS, Effect
-from jaxpop.numerics.compiling import quick_compilation
+from jaxpop.numerics.internals import quick_jit
 
 Temperatures = Float[Array | np.ndarray, " point"]
 
@@ -174,7 +173,7 @@ class Shared:
         return Treated(**{name: jnp.exp(x @ values[f"{name}_effect"].T) for name, x in pairs})
 
 
-@partial(jax.jit, static_argnums=0, compiler_options=quick_compilation())
+@quick_jit
 def rates_under(
     link: Shared, values: Values, conditions: Conditions
 ) -> Float[Array, "3 draw condition life_stage"]:

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
@@ -49,7 +48,6 @@ from jaxpop.process.definition import Params, Process
 from jaxpop.process.jumps import population_jump_doubts, refuse_moving_jumps
 from jaxpop.process.lattice import Limits
 from jaxpop.simulation.batch import Method
-from jaxpop.support.cores import usable_cores
 from jaxpop.support.errors import InputError, JaxpopWarning
 from jaxpop.support.progress import progress
 
@@ -286,25 +284,24 @@ def _fit_by_particles(
     from jaxpop.inference.series.particle_fit import NoisyLikelihood, NoisyProfile, first_peak
 
     for_search, for_chains = jax.random.split(jax.random.key(seed))
-    with ThreadPoolExecutor(usable_cores()) as pool:
-        likelihood = NoisyLikelihood(model, swarm, data, for_search, pool)
-        with progress("Fitting"):
-            objective = SeriesObjective(model, stack([data]))
-            rough = off_the_plateau(objective, maximise(objective, data.guess), data.guess)
-            peak = first_peak(likelihood, rough.points.position[0], rough.basis[0])
-            if sampling is None:
-                profile = NoisyProfile(likelihood, peak)
-                ends, is_widened = find_ends(profile, objective, model, data)
-                peak = profile.peak
-        height = peak.probe.height - float(model.log_prior(jnp.asarray(peak.position), data))
-        doubts = particle_doubts(peak.probe.estimate, data.tracks.times)
-        error = float(np.sqrt(peak.probe.variance))
-        found = _Found(peak.position, peak.basis, height, peak.converged, doubts, {}, None, error)
+    likelihood = NoisyLikelihood(model, swarm, data, for_search)
+    with progress("Fitting"):
+        objective = SeriesObjective(model, stack([data]))
+        rough = off_the_plateau(objective, maximise(objective, data.guess), data.guess)
+        peak = first_peak(likelihood, rough.points.position[0], rough.basis[0])
         if sampling is None:
-            return _with_intervals(found, model, data, ends, is_widened)
-        from jaxpop.inference.series.pmmh import sample_posterior
+            profile = NoisyProfile(likelihood, peak)
+            ends, is_widened = find_ends(profile, objective, model, data)
+            peak = profile.peak
+    height = peak.probe.height - float(model.log_prior(jnp.asarray(peak.position), data))
+    doubts = particle_doubts(peak.probe.estimate, data.tracks.times)
+    error = float(np.sqrt(peak.probe.variance))
+    found = _Found(peak.position, peak.basis, height, peak.converged, doubts, {}, None, error)
+    if sampling is None:
+        return _with_intervals(found, model, data, ends, is_widened)
+    from jaxpop.inference.series.pmmh import sample_posterior
 
-        run, failures = sample_posterior(replace(likelihood, key=for_chains), peak, sampling)
+    run, failures = sample_posterior(replace(likelihood, key=for_chains), peak, sampling)
     if failures:
         doubts.append(
             f"The process could not be simulated at {failures} proposals, which were taken as "

@@ -6,7 +6,6 @@ is found by Newton's method on the signed root of the deviance, and is then move
 its own Monte Carlo error, as in the adjusted profile of Ionides and others (2017).
 """
 
-from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -28,6 +27,7 @@ from jaxpop.inference.series.particles import (
     filter_particles,
     particle_doubts,
 )
+from jaxpop.numerics.threads import map_on_threads
 from jaxpop.support.errors import InputError
 
 Vector = Float[np.ndarray, " parameter"]
@@ -92,7 +92,6 @@ class NoisyLikelihood:
     particles: Particles
     data: SeriesData
     key: PRNGKeyArray
-    pool: Executor
     runs: int = _LEAST_RUNS
     used: int = 0
 
@@ -100,14 +99,12 @@ class NoisyLikelihood:
         """Pool runs by their mean likelihood, which is like one run with more particles."""
 
         def run(index: int) -> tuple:
-            with jax.enable_x64(True):  # the setting belongs to a thread
-                arguments = position, self.data, self.key, np.asarray(index)
-                return jax.device_get(_run(self.model, self.particles, *arguments))
+            arguments = position, self.data, self.key, np.asarray(index)
+            return jax.device_get(_run(self.model, self.particles, *arguments))
 
         count = self.runs * repeats
         indices = range(self.used, self.used + count)
-        # The first runs take turns, so that only one of them compiles.
-        results = list((self.pool.map if self.used else map)(run, indices))
+        results = list(map_on_threads(run, indices, is_compiled=self.used > 0))
         self.used += count
         values = np.array([value for (value, _), _ in results])
         estimate = results[np.argsort(np.nan_to_num(values, nan=-np.inf))[count // 2]][0][1]

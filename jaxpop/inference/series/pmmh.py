@@ -19,6 +19,7 @@ from jaxpop.inference.engine.nuts import Draws, Sampling
 from jaxpop.inference.series.model import SeriesData, SeriesModel
 from jaxpop.inference.series.particle_fit import NoisyLikelihood, Peak, log_density
 from jaxpop.inference.series.particles import Particles
+from jaxpop.numerics.threads import map_on_threads
 from jaxpop.support.progress import progress
 
 # Each proposal costs a run of the filter, so most are drawn afresh from a Student law fitted to the
@@ -35,17 +36,18 @@ def sample_posterior(
 
     def run(chain: int, state: RWState, steps: range, proposal: tuple) -> tuple[RWState, list]:
         history = []
-        with jax.enable_x64(True):  # the setting belongs to a thread
-            for step in steps:
-                place = np.array([chain, step])
-                fixed = model, likelihood.particles, likelihood.data, likelihood.key
-                state, *notes = jax.device_get(_transition(*fixed, place, state, *proposal))
-                history.append((*state, *notes))
-                advance(1)
+        fixed = model, likelihood.particles, likelihood.data, likelihood.key
+        for step in steps:
+            place = np.array([chain, step])
+            state, *notes = jax.device_get(_transition(*fixed, place, state, *proposal))
+            history.append((*state, *notes))
+            advance(1)
         return state, history
 
     def run_all(states: Any, steps: range, proposal: tuple) -> tuple[Any, list[np.ndarray]]:
-        ran = likelihood.pool.map(lambda i: run(i, states[i], steps, proposal), range(len(states)))
+        ran = map_on_threads(
+            lambda i: run(i, states[i], steps, proposal), range(len(states)), is_compiled=True
+        )
         states, histories = zip(*ran, strict=True)
         return states, [np.array([[row[i] for row in h] for h in histories]) for i in range(4)]
 
