@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
+SAMPLER_TESTS := tests/simulation tests/numerics/test_variates.py tests/cascade/test_cohorts.py
 
-.PHONY: demo test slow-tests lint docs benchmarks calibration
+.PHONY: demo test quick-tests slow-tests lint docs benchmarks calibration
 
 demo: $(VENV)/installed
 	$(BIN)/jaxpop demo --overwrite
@@ -12,6 +13,7 @@ test: $(VENV)/installed-test
 
 slow-tests: $(VENV)/installed-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 -m slow
+	TEST_WITH_XLA_DEFAULTS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 $(SAMPLER_TESTS)
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .
@@ -25,7 +27,7 @@ docs: $(VENV)/installed-docs
 benchmarks: $(VENV)/installed-benchmarks
 	$(BIN)/python -m experiments.run benchmarks
 
-calibration: $(VENV)/installed
+calibration: $(VENV)/installed-test $(VENV)/installed-benchmarks
 	$(BIN)/python -m experiments.run calibration
 
 $(VENV)/pyvenv.cfg:
@@ -36,5 +38,5 @@ $(VENV)/installed: pyproject.toml $(VENV)/pyvenv.cfg
 	touch $@
 
 $(VENV)/installed-%: pyproject.toml $(VENV)/pyvenv.cfg
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --editable ".[$*]" $(PIP_OPTIONS)
 	touch $@
