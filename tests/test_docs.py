@@ -1,3 +1,4 @@
+import json
 import re
 from pathlib import Path
 
@@ -28,3 +29,16 @@ def test_the_examples_run_and_print_no_nan(page, as_a_new_user, capsys):
     printed = capsys.readouterr().out
     # That page shows how missing counts are read.
     assert bool(re.search(r"\bnan\b", printed)) == (page == "formats.md")
+
+
+def test_the_notebook_runs_and_its_two_gradients_agree(as_a_new_user):
+    notebook = json.loads((ROOT / "notebooks" / "batches.ipynb").read_text("utf-8"))
+    namespace = {"__name__": "notebook"}
+    for cell in notebook["cells"]:
+        if cell["cell_type"] == "code":
+            exec("".join(cell["source"]), namespace)
+    slopes = namespace["slopes"]
+    # Four standard errors: a false alarm once in 8,000 keys.
+    assert (abs(slopes["from paths"] - slopes["exact"]) < 4 * slopes["standard error"]).all()
+    assert (slopes["standard error"] < 0.05 * abs(slopes["exact"])).all()
+    assert len(namespace["timings"]) == 2
