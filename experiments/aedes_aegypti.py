@@ -4,9 +4,8 @@ import thermal_studies as study
 
 import jaxpop as jp
 
-given = study.arguments(__doc__)
 fit = jp.fit(
-    given.data / "aedes-aegypti-huxley" / "larvae.csv",
+    study.data_folder() / "aedes-aegypti-huxley" / "larvae.csv",
     model="uniform",
     temperature="temperature",
     rate_formula="C(food)",
@@ -23,7 +22,7 @@ limits = [
 print(f"The best curve is {fit.joint[0].curve}, with {', '.join(limits)}.")
 print(f"The check's p is under 0.05 in {sum(p < 0.05 for p in checked)} of {len(checked)} groups.")
 
-with study.panels(given.picture) as (left, right):
+with study.panels("aedes_aegypti") as (left, right):
     jp.report.plot_thermal_curve(fit, ax=left)
     left.get_legend().remove()
     jp.report.plot_thermal_curve(fit, "survival", ax=right)

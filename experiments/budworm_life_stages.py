@@ -1,11 +1,11 @@
-"""Five instars and the pupa of western spruce budworm in the field. Argument: the data folder."""
+"""Five instars and the pupa of western spruce budworm in the field."""
 
-import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from real_sheets import data_folder
 from scipy.optimize import minimize
 from scipy.special import expit, xlogy
 
@@ -14,7 +14,7 @@ from jaxpop.report.wording import estimate_parts
 
 STAGES = [*(f"larva {number}" for number in range(1, 6)), "pupa", "adult"]
 
-table = pd.read_csv(Path(sys.argv[1]) / "budworm-dennis" / "budworm_table.csv")
+table = pd.read_csv(data_folder() / "budworm-dennis" / "budworm_table.csv")
 table = table.rename(columns={f"stage{k}": name for k, name in enumerate(STAGES, 1)})
 (group,) = jp.fit(table, time="ddeg", stage_counts=STAGES, model="uniform").groups
 

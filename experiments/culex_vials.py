@@ -5,9 +5,8 @@ import thermal_studies as study
 import jaxpop as jp
 from jaxpop.report.wording import estimate_parts
 
-given = study.arguments(__doc__)
 culex = jp.read_observations(
-    given.data / "culex-constant-temps" / "data_culex_all.csv",
+    study.data_folder() / "culex-constant-temps" / "data_culex_all.csv",
     time="day",
     count="pupa",
     cumulative=True,
@@ -35,7 +34,7 @@ rows.append(["AIC above the best", *jp.compare_fits(fits)["aic_gap"].round(1)])
 study.print_table(["", *fits], rows)
 print("The pooled fit warns:\n\n>", fits["Vials pooled"].groups[0].warnings[-1])
 
-with study.panels(given.picture) as axes:
+with study.panels("culex_vials") as axes:
     totals = culex.cells.query("outcome == 0").groupby("cohort")["count"].sum()
     for ax, (title, fit) in zip(axes, fits.items(), strict=True):
         jp.report.plot_thermal_curve(fit, "survival", ax=ax)

@@ -1,15 +1,15 @@
-"""Larva, then pupa, in Aedes sierrensis at six temperatures. Argument: the data folder."""
+"""Larva, then pupa, in Aedes sierrensis at six temperatures."""
 
-import sys
 from pathlib import Path
 
 from matplotlib.figure import Figure
+from real_sheets import data_folder
 
 import jaxpop as jp
 from jaxpop.report.wording import estimate_parts
 
 fit = jp.fit(
-    Path(sys.argv[1]) / "aedes-sierrensis-couper" / "LifeHistoryTraitExp_Data.csv",
+    data_folder() / "aedes-sierrensis-couper" / "LifeHistoryTraitExp_Data.csv",
     milestone={"larva": "Date.Pupation", "pupa": "Date.Adult.Eclosion"},
     died_in={"larva": "Date.Larval.Death", "pupa": "Date.Pupal.Death"},
     start="Date.Started",

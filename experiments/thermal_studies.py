@@ -1,10 +1,10 @@
-"""What the studies of whole experiments share: their arguments, tables and pictures."""
+"""What the studies of whole experiments share: their data, tables and pictures."""
 
-import argparse
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
 
+import real_sheets
 from benchmarks.timing import print_table
 from matplotlib.figure import Figure
 
@@ -13,13 +13,10 @@ from jaxpop.report.canvas import house_style
 from jaxpop.report.joint import joint_listings
 
 
-def arguments(description):
-    """The data folder, and where to save the picture. The studies print the warnings they want."""
+def data_folder():
+    """That of the outside data. The studies print the warnings that they want."""
     warnings.simplefilter("ignore", jp.JaxpopWarning)
-    parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("data", type=Path, help="the folder that holds each data set's folder")
-    parser.add_argument("--picture", type=Path, help="a PNG file to write")
-    return parser.parse_args()
+    return real_sheets.data_folder()
 
 
 def print_listings(fit, *titles):
@@ -31,10 +28,9 @@ def print_listings(fit, *titles):
 
 
 @contextmanager
-def panels(path, count=2):
-    """Axes side by side, saved if there is a path."""
+def panels(name, count=2):
+    """Axes side by side, saved among the manual's pictures."""
     with house_style():
         figure = Figure(figsize=(9, 3.4), layout="constrained")
         yield figure.subplots(1, count)
-        if path:
-            figure.savefig(path, dpi=100)
+        figure.savefig(Path(__file__).parents[1] / "docs" / "images" / f"{name}.png", dpi=100)

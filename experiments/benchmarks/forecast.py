@@ -118,12 +118,13 @@ def main():
     print("## Maps of emergence\n")
     print(
         f"`jaxpop.predict` on {DAYS} days of simulated hourly weather in each cell, in CPU "
-        "microseconds for a cell and a draw. NumPy sums Brière's rate by the hour and gives one "
-        "date for each life stage; jaxpop also gives survival, three dates and their intervals.\n"
+        "microseconds for a cell and a draw, once compiled; 400 draws are the default. NumPy sums "
+        "Brière's rate by the hour and gives one date for each life stage; jaxpop also gives "
+        "survival, three dates and their intervals.\n"
     )
     with tempfile.TemporaryDirectory() as folder:
         times = in_new_process(fit_and_time, folder)
-        print_table(["Fit", "Draws", "jaxpop", "NumPy", "Ratio"], times)
+        print_table(["Fit", "Draws", "jaxpop", "NumPy", "Times as long"], times)
         rows = [in_new_process(memory, folder, cells) for cells in CELLS]
     print(f"The whole process's memory in MB, on a lazy grid with {FEW_DRAWS} draws:\n")
     print_table(["Cells", "Peak", "Output", "Beyond the output"], rows)

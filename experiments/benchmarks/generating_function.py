@@ -59,7 +59,6 @@ def measure(name, process, params, t, z, field, size, exact):
             f"{first - seconds:.1f} s",
             f"{method}: {theirs:.1f} s",
             f"{theirs / seconds:.0f}×",
-            "20×",
             f"{error:.0e}, {their_error:.0e}",
         )
 
@@ -72,6 +71,6 @@ if __name__ == "__main__":
         "by hand. RK45 is SciPy's default; DOP853 is of the same order as ours.\n"
     )
     print_table(
-        ["Model", "jaxpop", "Compiling", "SciPy", "Ratio", "Target", "Error: ours, SciPy's"],
+        ["Model", "jaxpop", "Compiling", "SciPy", "Ratio", "Error: ours, SciPy's"],
         [row for model in (birth_death, cascade) for row in measure(*model())],
     )

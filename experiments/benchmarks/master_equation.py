@@ -49,11 +49,11 @@ def main():
         f"its CSR matrix. The probabilities differ by at most {gap:.0e}.\n"
     )
     print_table(
-        ["Route", "Seconds", "Speed-up", "Target"],
+        ["Route", "Seconds", "Speed-up"],
         [
-            ["SciPy `expm_multiply`", f"{theirs:.2f}", "", ""],
-            ["jaxpop", f"{seconds:.2f}", f"{theirs / seconds:.1f}×", "1×"],
-            ["jaxpop, first call", f"{first:.2f}", f"{theirs / first:.1f}×", ""],
+            ["SciPy `expm_multiply`", f"{theirs:.2f}", ""],
+            ["jaxpop, once compiled", f"{seconds:.2f}", f"{theirs / seconds:.1f}×"],
+            ["jaxpop, first call", f"{first:.2f}", f"{theirs / first:.1f}×"],
         ],
     )
 

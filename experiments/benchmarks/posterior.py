@@ -23,31 +23,40 @@ SHEET = Path(__file__).resolve().parents[3] / "shared/data/aedes-aegypti-huxley/
 NAMES = ("stages", "mean_time", "survival")
 
 
-def plate_model(cells, owner, time_scales):
+def plate_model(edges, emerged, died, time_scales):
+    """Deaths are undated here, so they are binomial, and the gamma CDF is found once an edge."""
     with numpyro.plate("group", len(time_scales)):
         stages = numpyro.sample("stages", dist.LogNormal(3.0, 2.0))
         mean_time = numpyro.sample("mean_time", dist.LogNormal(np.log(time_scales), 1.5))
         survival = numpyro.sample("survival", dist.Uniform(0.0, 1.0))
-    stages, mean_time, survival = stages[owner], mean_time[owner], survival[owner]
-    exits = stages / mean_time
-    rate = exits * survival ** (1 / stages)
-    ends = np.clip([cells.lo, cells.hi], 1e-9, 1e3)
-    emerged = survival * jnp.diff(gammainc(stages, exits * ends), axis=0)[0]
-    before, after = jnp.exp((rate - exits) * ends) * (1 - gammainc(stages, rate * ends))
-    kinds = [cells.outcome == Outcome.EMERGED, cells.outcome == Outcome.DIED]
-    chances = jnp.select(kinds, [emerged, before - after - emerged], before)
-    numpyro.factor("cells", cells.count @ jnp.log(jnp.maximum(chances, 1e-300)))
+        survivors = np.bincount(emerged["owner"], emerged["count"])
+        numpyro.sample("survivors", dist.Binomial(survivors + died, survival), obs=survivors)
+    owner, ages = edges[0].astype(int), edges[1]
+    shares = gammainc(stages[owner], (stages / mean_time)[owner] * ages)
+    chances = shares[emerged["last"]] - shares[emerged["first"]]
+    numpyro.factor("times", emerged["count"] @ jnp.log(jnp.maximum(chances, 1e-300)))
+
+
+def tabulated(groups):
+    """The distinct (group, age) edges, the cells of emergence between them, and the deaths."""
+    cells = Cells.joined([group.cells for group in groups])
+    owner = np.repeat(np.arange(len(groups)), [len(group.cells.count) for group in groups])
+    is_emerged = cells.outcome == Outcome.EMERGED
+    assert np.isinf(cells.hi[~is_emerged]).all()
+    died = np.bincount(owner, cells.count * ~is_emerged)
+    owner, lo, hi, count = (x[is_emerged] for x in (owner, cells.lo, cells.hi, cells.count))
+    edges, places = np.unique([np.tile(owner, 2), np.append(lo, hi)], axis=1, return_inverse=True)
+    first, last = places.reshape(2, -1)
+    return edges, {"owner": owner, "count": count, "first": first, "last": last}, died
 
 
 def plain(observations):
     groups = records_of(observations, tuple(observations.by), None).groups
     groups = [group for group in groups if group.outline.finished.any()]
     stages, means = np.array([(x.outline.stages[0], x.outline.times[0]) for x in groups]).T
-    cells = Cells.joined([group.cells for group in groups])
-    owner = np.repeat(np.arange(len(groups)), [len(group.cells.count) for group in groups])
     start = dict(zip(NAMES, (stages, means, np.full(len(groups), 0.5)), strict=True))
     kernel = numpyro.infer.NUTS(
-        partial(plate_model, cells, owner, means),
+        partial(plate_model, *tabulated(groups), means),
         init_strategy=numpyro.infer.init_to_value(values=start),
     )
     options = {"num_chains": 4, "chain_method": "sequential", "progress_bar": False}
@@ -82,7 +91,8 @@ def main():
         f"The uniform model on the {len(found)} groups of Huxley and others' *Aedes aegypti* in "
         "which any emerged, with four chains of 500 + 1,000 steps and compilation included. The "
         "NumPyro model has the same priors, real E and differences of the gamma CDF. "
-        "`jp.fit` also sums over whole E, finds the maximum and checks the fit. "
+        "`jp.fit` is asked for that model, which is not its default. "
+        "It also sums over whole E, finds the maximum and checks the fit. "
         "Each group counts by its worst quantity's effective sample size.\n"
     )
     header = ["sampler", "CPU seconds", "worst R-hat", "divergences", "effective samples/s"]

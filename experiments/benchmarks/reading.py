@@ -55,8 +55,7 @@ def main():
     print("## Reading a lab sheet\n")
     print(
         "`read_observations` on a CSV file with a row for each insect. Least CPU time of three "
-        "runs; peak memory held by Python and NumPy. Target: ten times the rows cost at most ten "
-        "times as much. `pandas.read_csv` only splits the file.\n"
+        "runs; peak memory held by Python and NumPy. `pandas.read_csv` only splits the file.\n"
     )
     table, spawn = [], multiprocessing.get_context("spawn")
     with (

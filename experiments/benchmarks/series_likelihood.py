@@ -88,18 +88,18 @@ def main():
         "filter at the same tolerances, with a hand-derived Jacobian and forward differences. "
         f"jaxpop's first call, which compiles, took {first:.1f} s.\n"
     )
-    rows = [["jaxpop", f"{1e3 * seconds:.2f}", f"{value:.4f}", "", "", ""]]
+    rows = [["jaxpop by default, once compiled", f"{1e3 * seconds:.2f}", f"{value:.4f}", "", ""]]
     diffrax = partial(ours, POINT, counts, jp.Solver(**TOLERANCES))
-    cells = [f"{1e3 * best_time(diffrax, 10):.2f}", f"{diffrax()[0]:.4f}", "", "", ""]
+    cells = [f"{1e3 * best_time(diffrax, 10):.2f}", f"{diffrax()[0]:.4f}", "", ""]
     rows.append(["jaxpop with `solver=` (Diffrax)", *cells])
     for name, solve in SOLVERS.items():
         theirs, differences = forward_differences(counts, solve)
         gap = np.linalg.norm((differences - gradient) * POINT) / np.linalg.norm(gradient * POINT)
         slower = best_time(lambda solve=solve: forward_differences(counts, solve), 3)
         row = [f"{1e3 * slower:.0f}", f"{theirs:.4f}", f"{gap:.0e}", f"{slower / seconds:.0f}×"]
-        rows.append([f"SciPy `{name}`", *row, "20×"])
+        rows.append([f"SciPy `{name}`", *row])
     print_table(
-        ["Route", "ms", "Log-likelihood", "Gradients differ by", "jaxpop's speed-up", "Target"],
+        ["Route", "ms", "Log-likelihood", "Gradients differ by", "jaxpop's speed-up"],
         rows,
     )
 

@@ -108,16 +108,16 @@ def break_even(network, rebop_speed, ladder):
     return f"loses at {losing}"
 
 
-CASES = [  # paths for jaxpop, rebop, GillesPy2 and crn-jax; batches to try; target
-    ("measles", networks.measles(), (4096, 600, 100, 128), (16, 32, 64), "2.5× (goal 5×)"),
-    ("Vilar oscillator", networks.vilar(), (528, 40, 10, 32), (4, 8, 16), "1.5×"),
-    ("50-stage cascade", networks.cascade(), (1024, 100, 30, 32), (8, 16, 32), "1.5×"),
+CASES = [  # paths for jaxpop, rebop, GillesPy2 and crn-jax; batches to try
+    ("measles", networks.measles(), (4096, 600, 100, 128), (16, 32, 64)),
+    ("Vilar oscillator", networks.vilar(), (528, 40, 10, 32), (4, 8, 16)),
+    ("50-stage cascade", networks.cascade(), (1024, 100, 30, 32), (8, 16, 32)),
 ]
 
 
 def main():
     rows, batches = [], []
-    for name, network, sizes, ladder, target in CASES:
+    for name, network, sizes, ladder in CASES:
         layouts = [lambda net, s=sparse: net.with_rebop(sparse=s) for sparse in (False, True)]
         pilots = [measure(build, network, sizes[1] // 10)[0] for build in layouts]
         results = {
@@ -128,8 +128,8 @@ def main():
         }
         base = results["rebop, core"][0]
         for paths, (peer, (speed, compiling, mean)) in zip(sizes, results.items(), strict=True):
-            ratio, goal = f"{speed / base:.2f}×", target if peer == "jaxpop" else ""
-            rows.append([name, peer, paths, f"{speed:,.0f}", ratio, goal, f"{compiling:.1f}", mean])
+            ratio = f"{speed / base:.2f}×"
+            rows.append([name, peer, paths, f"{speed:,.0f}", ratio, f"{compiling:.1f}", mean])
         ours, compiling, _ = results["jaxpop"]
         repaid = f"{compiling / (1 / base - 1 / ours):,.0f}" if ours > base else "never"
         batches.append([name, break_even(network, base, ladder), repaid])
@@ -137,11 +137,12 @@ def main():
     print("## Exact paths\n")
     print(
         f"Through `simulate` in float64 on {jax.devices()[0].device_kind} (JAX {jax.__version__}), "
-        "11 output times, one pinned core, in CPU time. rebop is `.gillespie.run` with the quicker "
-        "of its dense and sparse layouts. The slower simulators get fewer paths, which may "
-        "understate crn-jax. The last column checks that all simulate one process.\n"
+        "by its default method, with 11 output times, on one pinned core, in CPU time once "
+        "compiled. rebop is `.gillespie.run` with the quicker of its dense and sparse layouts. "
+        "The slower simulators get fewer paths, which may understate crn-jax. "
+        "The last column checks that all simulate one process.\n"
     )
-    header = ["Model", "Simulator", "Paths", "Paths/s", "Over rebop", "Target", "Compile (s)"]
+    header = ["Model", "Simulator", "Paths", "Paths/s", "Over rebop", "Compile (s)"]
     print_table([*header, "Last species at the end"], rows)
     print_table(["Model", "Batch size against rebop", "Paths that repay compiling"], batches)
 

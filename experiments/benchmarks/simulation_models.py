@@ -42,7 +42,7 @@ def weather():
         indoors, outdoors = 1e9 * seconds / (paths * events)
         compiling = "" if rows else ", ".join(f"{x:.1f}" for x in firsts - seconds)
         costs = f"{indoors:.1f}", f"{outdoors:.1f}", f"{outdoors / indoors:.1f}×"
-        rows.append([f"{events[1]:,.0f}", *costs, "at most 4×", compiling])
+        rows.append([f"{events[1]:,.0f}", *costs, compiling])
     return rows
 
 
@@ -69,7 +69,7 @@ def rings():
     for (patches, *_, events, first), (ours, theirs), both in zip(
         cases, each, seconds, strict=True
     ):
-        growth = f"{ours / each[0, 0]:.2f} ({np.log(patches) / np.log(cases[0][0]):.2f})"
+        growth = f"{ours / each[0, 0]:.2f}"
         costs = f"{ours:.0f}", f"{theirs:,.0f}", f"{theirs / ours:.1f}×"
         rows.append([patches, f"{events:,.0f}", *costs, growth, f"{first - both[0]:.1f}"])
     return rows
@@ -79,18 +79,18 @@ def main():
     print("## Weather and large networks\n")
     print(
         f"Exact paths through `simulate` in float64 (JAX {jax.__version__}), on one pinned core, "
-        "in CPU time. Four insect stages develop by Brière curves for 120 days, at a fixed "
-        "temperature or under an interpolated daily record plus a daily sine.\n"
+        "by its default method, in CPU time once compiled. Four insect stages develop by Brière "
+        "curves for 120 days, at a fixed temperature "
+        "or under an interpolated daily record plus a daily sine.\n"
     )
-    header = ["Events in a path", "Fixed (ns an event)", "Weather (ns an event)", "Ratio", "Target"]
+    header = ["Events in a path", "Fixed (ns an event)", "Weather (ns an event)", "Ratio"]
     print_table([*header, "Compile each (s)"], weather())
     print(
         "A ring of SIR patches, with two species and three events each, beside rebop's sparse "
-        "core. The targets at 200 patches are 2× and 5 s. Growth is the cost of an event over that "
-        "at 50 patches, with the ratio of the logarithms of the sizes as its target.\n"
+        "core. Growth is the cost of an event over that at 50 patches.\n"
     )
     header = ["Patches", "Events in a path", "jaxpop (ns an event)", "rebop (ns an event)"]
-    print_table([*header, "Over rebop", "Growth (target)", "Compile (s)"], rings())
+    print_table([*header, "Over rebop", "Growth", "Compile (s)"], rings())
 
 
 if __name__ == "__main__":

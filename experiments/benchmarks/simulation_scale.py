@@ -98,22 +98,12 @@ if __name__ == "__main__":
         f"The leaps took {compiling:.1f} s to compile.\n"
     )
     rows = [
-        ["Exact, N = 1e5: two cores, one core (paths/s)", two, one, "at least 1.7"],
-        [
-            "Daily Poisson leaps, N = 1e6, one core: jaxpop, NumPy (paths/s)",
-            ours,
-            numpy,
-            "at least 3",
-        ],
-        [
-            "Summary, N = 1e4: 655,360 paths, 65,536 paths (ms)",
-            1e3 * long,
-            1e3 * short,
-            "at most 11",
-        ],
-        ["The same, peak memory (MB)", large, small, "about 1"],
+        ["Exact, N = 1e5: two cores, one core (paths/s)", two, one],
+        ["Daily Poisson leaps, N = 1e6, one core: jaxpop, NumPy (paths/s)", ours, numpy],
+        ["Summary, N = 1e4: 655,360 paths, 65,536 paths (ms)", 1e3 * long, 1e3 * short],
+        ["The same, peak memory (MB)", large, small],
     ]
     print_table(
-        ["Measurement", "First", "Second", "Ratio", "Target"],
-        [[name, f"{a:,.0f}", f"{b:,.0f}", f"{a / b:.2f}", target] for name, a, b, target in rows],
+        ["Measurement", "First", "Second", "Ratio"],
+        [[name, f"{a:,.0f}", f"{b:,.0f}", f"{a / b:.2f}"] for name, a, b in rows],
     )
