@@ -145,6 +145,11 @@ def test_paths_open_files_and_frames_agree(tmp_path):
             assert cells(source, by="food") == CLEAN
 
 
+def test_true_among_the_numbers_of_a_frame_is_not_read_as_one():
+    frame = pd.DataFrame({"day": [1, True, 5]})
+    assert cells(frame, "row 2, column 'day': 'TRUE'", skip_bad_rows=True) == emerged(1, 5)
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [

@@ -90,6 +90,15 @@ def _only_table(data: bytes) -> bytes:
         return data
 
 
+def _copy_of_cells(column: pd.Series) -> Any:
+    """A copy, because `with_roles` reads the cells again after the user may have edited them."""
+    # `.array` would wrap these in a type that pandas 2.2 warns of in `factorize`.
+    is_plain = column.dtype in (object, bool)
+    if is_plain or column.dtype.kind in "fiuc":
+        return column.to_numpy(copy=True)
+    return column.array.copy()  # dates, durations, strings and categories keep their own types
+
+
 def _frame_grid(source: Any) -> Grid:
     try:
         if hasattr(source, "to_dict") and not isinstance(source, pd.DataFrame | pd.Series):
@@ -110,7 +119,7 @@ def _frame_grid(source: Any) -> Grid:
             hashes = pd.util.hash_pandas_object(column.map(ascii), index=False)
         checksum.update(hashes.to_numpy().tobytes())
     return Grid(
-        [c.to_numpy(copy=True) if c.dtype.kind in "fiu" else c.array.copy() for c in series],
+        list(map(_copy_of_cells, series)),
         {"format": "data frame"},
         names=header,
         source="data frame",
