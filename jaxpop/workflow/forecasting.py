@@ -6,6 +6,7 @@ import os
 import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from numbers import Integral
 from pathlib import Path
 from typing import Any, Literal
@@ -200,15 +201,20 @@ def _temperatures(given: Any) -> list[float] | None:
 
 
 def _starts(given: Any) -> list[np.datetime64] | None:
-    """Text must put the year first, since 01/02/2024 could be either of two days."""
     if given is None:
         return None
     is_many = np.iterable(given) and not isinstance(given, str)
-    starts = []
-    for each in list(given) or [None] if is_many else [given]:
-        is_date = isinstance(each, datetime.date | np.datetime64) or _ISO_DATE.fullmatch(str(each))
-        moment = pd.to_datetime(each, errors="coerce") if is_date else pd.NaT
-        if moment is pd.NaT:
-            raise InputError(f"--start must be a date such as 2024-05-31, not {each!r}.")
-        starts.append(moment.tz_localize(None).as_unit("s").to_datetime64())
-    return starts
+    listed = list(given) if is_many else [given]
+    return [_start(each) for each in listed or [None]]  # an empty list is refused as None is
+
+
+def _start(given: Any) -> np.datetime64:
+    """Text must put the year first, since 01/02/2024 could be either of two days."""
+    moment = pd.NaT
+    if isinstance(given, datetime.date | np.datetime64) or _ISO_DATE.fullmatch(str(given)):
+        # Not `to_datetime`, which in pandas 2.2 holds only the years 1677 to 2262.
+        with suppress(ValueError):
+            moment = pd.Timestamp(str(given) if isinstance(given, str) else given)
+    if moment is pd.NaT:
+        raise InputError(f"--start must be a date such as 2024-05-31, not {given!r}.")
+    return moment.tz_localize(None).as_unit("s").to_datetime64()
