@@ -1,6 +1,6 @@
 """The sizes past which a table is refused before it can exhaust memory."""
 
-from jaxpop.support.errors import InputError
+from jaxpop.support.limits import check_limit
 
 FILE_BYTES = 500_000_000
 UNPACKED_BYTES = 1_000_000_000
@@ -12,17 +12,11 @@ GROUPS = 100_000
 COUNT = 10**12
 
 
-def check(size: int, limit: int, what: str, remedy: str) -> None:
-    """Refuse a `size` above `limit`; `what` has `{}` where the size goes."""
-    if size > limit:
-        raise InputError(f"{what.format(f'{size:,}')}; the limit is {limit:,}. {remedy}")
-
-
 def check_shape(rows: int, columns: int, cells: int | None = None) -> None:
     """Refuse a table with too many rows, columns or `cells`."""
-    check(rows, ROWS, "The table has {} rows", "Split it, or sum equal rows into counts.")
-    check(columns, COLUMNS, "The table has {} columns", "Remove those that are not needed.")
-    check(
+    check_limit(rows, ROWS, "The table has {} rows", "Split it, or sum equal rows into counts.")
+    check_limit(columns, COLUMNS, "The table has {} columns", "Remove those that are not needed.")
+    check_limit(
         rows * columns,
         CELLS if cells is None else cells,
         "The table spans {} cells",

@@ -23,6 +23,7 @@ from jaxpop.observations.values.labels import combine, read_label_columns
 from jaxpop.observations.values.moves import read_moves
 from jaxpop.observations.warnings import outcome_doubts
 from jaxpop.support.errors import InputError
+from jaxpop.support.limits import check_limit
 
 _KEYS = ["cohort", "outcome", "lo", "hi"]
 _DETAILS = ["until", "class"]  # further keys, which are kept only where they vary
@@ -172,7 +173,7 @@ def _doubt_outcomes(
 
 def _check_groups(cohorts: pd.DataFrame, by: tuple[str, ...]) -> None:
     if by and len(cohorts) > limits.GROUPS:
-        limits.check(
+        check_limit(
             len(cohorts.drop_duplicates(list(by))),
             limits.GROUPS,
             "--by makes {} groups",
@@ -213,7 +214,7 @@ def _summed(
             f"{table.source} counts no insect. Check the columns, or give --initial, each "
             "cohort's starting number."
         )
-    limits.check(int(sizes.sum()), 1000 * limits.COUNT, "The table counts {} insects", "Check it.")
+    check_limit(int(sizes.sum()), 1000 * limits.COUNT, "The table counts {} insects", "Check it.")
     present = sizes > 0
     if by and not present.all():
         groups = cohorts[list(by)].assign(**{"\0size": sizes}).groupby(list(by))["\0size"].sum()

@@ -23,6 +23,7 @@ from jaxpop.observations.values.dates import (
 from jaxpop.observations.values.labels import combine, read_label_columns
 from jaxpop.observations.values.numbers import is_number, read_numbers
 from jaxpop.support.errors import InputError
+from jaxpop.support.limits import check_limit
 
 if TYPE_CHECKING:
     import xarray
@@ -180,7 +181,7 @@ def _assemble(
                 "it with --missing if it stands for an empty cell."
             )
     number, frame = combine(labels, used)
-    limits.check(len(frame), limits.GROUPS, "The table has {} series", "Check --series.")
+    check_limit(len(frame), limits.GROUPS, "The table has {} series", "Check --series.")
     rows = np.flatnonzero(used)[np.lexsort((times[used], number[used]))]
     lengths = np.bincount(number[rows])
     limits.check_shape(int(lengths.max()), len(columns), limits.CELLS // len(lengths))

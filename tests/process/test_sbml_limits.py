@@ -77,20 +77,26 @@ def annotated(text):
 
 
 CASES = {
-    "over 20,000,000 bytes": lambda: model() + " " * limits.FILE_BYTES,
-    "nested over 100 elements deep": lambda: model(nested(200_000)),
-    "Line 3 is nested over 100": lambda: annotated("<a>" * 200_000 + "</a>" * 200_000),
-    "formula of over 5,000 elements": lambda: model(long_sum(500_000)),
-    "past 300,000 elements": lambda: model(Reactions=reaction(long_sum(4000)) * 80),
-    "past 60,000 components": lambda: model(Parameters="<parameter/>" * limits.COMPONENTS),
-    "past 200,000 attributes": lambda: model(Parameters='<x a="" b="" c="" d=""/>' * 55_000),
-    "over 100 attributes": lambda: model().replace(
+    "bytes or more; the limit is 20,000,000.": lambda: model() + " " * limits.FILE_BYTES,
+    "101 elements deep; the limit is 100.": lambda: model(nested(200_000)),
+    "Line 3 is nested 101": lambda: annotated("<a>" * 200_000 + "</a>" * 200_000),
+    "elements or more; the limit is 5,000.": lambda: model(long_sum(500_000)),
+    "elements; the limit is 300,000.": lambda: model(Reactions=reaction(long_sum(4000)) * 80),
+    "components; the limit is 60,000.": lambda: model(
+        Parameters="<parameter/>" * limits.COMPONENTS
+    ),
+    "attributes; the limit is 200,000.": lambda: model(
+        Parameters='<x a="" b="" c="" d=""/>' * 55_000
+    ),
+    "attributes; the limit is 100.": lambda: model().replace(
         'id="m"', " ".join(f'xmlns:a{i}="u{i}"' for i in range(200_000))
     ),
-    "over 2,000 species": lambda: model(Species="".join(species(f"s{i}") for i in range(2001))),
-    "over 5,000 reactions": lambda: many_reactions(limits.REACTIONS + 1),
-    "over 300,000 operations": doubling_functions,
-    "nested over 100 deep": lambda: chain_of_rules(-1),
+    "2,001 species; the limit is 2,000.": lambda: model(
+        Species="".join(species(f"s{i}") for i in range(2001))
+    ),
+    "5,001 reactions; the limit is 5,000.": lambda: many_reactions(limits.REACTIONS + 1),
+    "operations or more; the limit is 300,000.": doubling_functions,
+    "deep or more; the limit is 100.": lambda: chain_of_rules(-1),
     "too intricate to split": reversible_tower,
     "has a DOCTYPE": entities,
     "not valid SBML": lambda: model(Parameters='<parameter a="" b="" c=""/>' * 59_000),

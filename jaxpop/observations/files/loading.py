@@ -28,10 +28,11 @@ from jaxpop.observations.files.workbooks import COMPOUND, ZIP, each_sheet, read_
 from jaxpop.observations.roles import TableOptions
 from jaxpop.observations.table import Cell, Column, Log, Table, as_text, clean, counted
 from jaxpop.support.errors import InputError
+from jaxpop.support.limits import check_limit
 
 
 def _check_size(size: int) -> None:
-    limits.check(size, limits.FILE_BYTES, "The file has {} bytes or more", "Split it.")
+    check_limit(size, limits.FILE_BYTES, "The file has {} bytes or more", "Split it.")
 
 
 def _read_stream(stream: Any) -> bytes:

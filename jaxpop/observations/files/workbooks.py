@@ -17,6 +17,7 @@ from jaxpop.observations.files.grid import Grid
 from jaxpop.observations.files.sheet_marks import Marks
 from jaxpop.observations.table import clean, fold, listing, quote, squeeze
 from jaxpop.support.errors import InputError
+from jaxpop.support.limits import check_limit
 
 ZIP, COMPOUND = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _ELAPSED = re.compile(r"\[(h+|m+|s+)\]", re.IGNORECASE)  # a format of durations, such as [h]:mm
@@ -54,7 +55,7 @@ def _open_archive(data: bytes, source: str) -> _Book:
     from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
     archive = zipfile.ZipFile(io.BytesIO(data))
-    limits.check(
+    check_limit(
         sum(member.file_size for member in archive.infolist()),
         limits.UNPACKED_BYTES,
         "The workbook unpacks to {} bytes",

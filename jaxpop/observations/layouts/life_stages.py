@@ -16,6 +16,7 @@ from jaxpop.observations.values.labels import Labels, combine, read_label_column
 from jaxpop.observations.values.moves import read_moves, whose_rows
 from jaxpop.observations.values.numbers import readings
 from jaxpop.support.errors import InputError
+from jaxpop.support.limits import check_limit
 
 _PLAIN_TIMES = ("day", "time", "age", "date")
 
@@ -62,7 +63,7 @@ def record(table: Table, roles: StageRoles) -> dict[str, Any]:
 
 def check_phase_names(names: Sequence[str]) -> None:
     """Refuse names that could not tell the phases apart."""
-    limits.check(len(names), MOST_PHASES, "There are {} phases", "Join neighbouring ones.")
+    check_limit(len(names), MOST_PHASES, "There are {} phases", "Join neighbouring ones.")
     if "" in names or len(set(names)) < len(names):
         raise InputError(
             f"The life stages are named {listing(list(map(quote, names)))}. Give each a name of "
@@ -110,7 +111,7 @@ class Grouping(NamedTuple):
         """Each used row's group and cohort, and the fields of a `StageSheet` that name them."""
         group, groups = combine(self.groups, used)
         cohort, vials = combine(self.vials, used)
-        limits.check(len(groups), limits.GROUPS, "--by makes {} groups", "Group by treatments.")
+        check_limit(len(groups), limits.GROUPS, "--by makes {} groups", "Group by treatments.")
         if self.groups:
             columns = ", ".join(map(quote, self.groups))
             table.log.note(f"{counted(len(groups), 'group')} by {columns}.")

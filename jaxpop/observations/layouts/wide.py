@@ -26,6 +26,7 @@ from jaxpop.observations.values.fates import vocabulary
 from jaxpop.observations.values.numbers import is_number, readings
 from jaxpop.observations.warnings.doubts import VIAL
 from jaxpop.support.errors import InputError
+from jaxpop.support.limits import check_limit
 
 AnyRoles = TypeVar("AnyRoles", bound=Roles)
 
@@ -217,7 +218,7 @@ def gather(table: Table, roles: AnyRoles, *, holds_stages: bool = False) -> tupl
     _check_headings(table, _free(table, roles), found)
     _warn_of_order(table, found)
     checks, size = list(found), len(table)
-    limits.check(size * len(checks), limits.ROWS, "The table has {} checks", "Split it.")
+    check_limit(size * len(checks), limits.ROWS, "The table has {} checks", "Split it.")
     worded = holds_stages or _holds_fates(table, roles, checks)
     held = "stages" if holds_stages else "fates" if worded else "counts"
     table.log.note(

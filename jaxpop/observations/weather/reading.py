@@ -19,6 +19,7 @@ from jaxpop.observations.weather.exports import Export, recognise
 from jaxpop.observations.weather.record import Weather
 from jaxpop.observations.weather.units import read_celsius
 from jaxpop.support.errors import InputError
+from jaxpop.support.limits import check_limit
 
 
 def read_weather(
@@ -138,11 +139,11 @@ def _assemble(
     table.settle()
     used = ~table.bad & ~repeated
     number, frame = combine(labels, used)
-    limits.check(len(frame), limits.GROUPS, "The table has {} sites", "Check --site.")
+    check_limit(len(frame), limits.GROUPS, "The table has {} sites", "Check --site.")
     if daily:
         bridged = min((max_gap or 0) / 24 * used.sum(), len(frame) * np.ptp(seconds[used]) / DAY)
         hours = 24 * int(max(used.sum(), bridged))
-        limits.check(hours, limits.CELLS, "The days make {} hours", "Split the file.")
+        check_limit(hours, limits.CELLS, "The days make {} hours", "Split the file.")
     sites = tuple(map(plain, frame.iloc[:, 0])) if where else (None,)
     rows = np.flatnonzero(used)[np.lexsort((seconds[used], number[used]))]
     edges: list[np.ndarray] = []

@@ -8,6 +8,7 @@ from xml.parsers import expat
 
 from jaxpop.process.sbml import limits
 from jaxpop.support.errors import InputError
+from jaxpop.support.limits import check_limit
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -55,7 +56,7 @@ def _text(path: Path) -> str:
             data = file.read(limits.FILE_BYTES + 1)
     except OSError as error:
         raise InputError(f"It cannot be read: {error.strerror}. Check the path.") from None
-    limits.check(len(data), limits.FILE_BYTES, "It is over {} bytes", "Remove its annotations.")
+    check_limit(len(data), limits.FILE_BYTES, "It has {} bytes or more", "Remove its annotations.")
     if not data.strip():
         raise InputError("It is empty. Export the model again as SBML.")
     if data.startswith((b"PK", b"\x1f\x8b", b"BZh")):
@@ -110,7 +111,7 @@ class _Screen:
     def _open(self, qualified: str, attributes: dict[str, str]) -> None:
         tag, depth = qualified.rpartition(" ")[2], self._depth
         self._depth += 1
-        self._check(depth + 1, limits.NESTING, "is nested over {} elements deep", "Flatten it.")
+        self._check(depth + 1, limits.NESTING, "is nested {} elements deep", "Flatten it.")
         size, self._namespaces = len(attributes) + self._namespaces, 0
         if self._skipped_depth is not None:
             return
@@ -122,15 +123,15 @@ class _Screen:
         self._components += self._formula is None
         self._attributes += size
         smaller = "Use a smaller model."
-        self._check(size, limits.ATTRIBUTES, "has over {} attributes", "Remove some.")
-        self._check(self._elements, limits.ELEMENTS, "is past {} elements", smaller)
-        self._check(self._components, limits.COMPONENTS, "is past {} components", smaller)
-        self._check(self._attributes, limits.ALL_ATTRIBUTES, "is past {} attributes", smaller)
+        self._check(size, limits.ATTRIBUTES, "has {} attributes", "Remove some.")
+        self._check(self._elements, limits.ELEMENTS, "brings it to {} elements", smaller)
+        self._check(self._components, limits.COMPONENTS, "brings it to {} components", smaller)
+        self._check(self._attributes, limits.ALL_ATTRIBUTES, "brings it to {} attributes", smaller)
         if depth == 0:
             _require_readable(tag, attributes)
         if self._formula is not None:
             size = self._elements - self._formula[1]
-            what = "has a formula of over {} elements"
+            what = "has a formula of {} elements or more"
             self._check(size, limits.FORMULA_ELEMENTS, what, "Split it with assignment rules.")
         elif tag == "math":
             self._formula = depth, self._elements
@@ -155,7 +156,7 @@ class _Screen:
 
     def _check(self, size: int, limit: int, what: str, remedy: str) -> None:
         if size > limit:
-            limits.check(size, limit, f"Line {self._parser.CurrentLineNumber} {what}", remedy)
+            check_limit(size, limit, f"Line {self._parser.CurrentLineNumber} {what}", remedy)
 
 
 def _is_skipped(qualified: str) -> bool:

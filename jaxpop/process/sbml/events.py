@@ -33,6 +33,7 @@ from jaxpop.process.sbml.program import (
 from jaxpop.process.sbml.symbols import Symbols
 from jaxpop.process.sbml.unsupported import label, listing
 from jaxpop.support.errors import InputError
+from jaxpop.support.limits import check_limit
 
 _MIRRORED = {"gt": "lt", "geq": "leq", "lt": "gt", "leq": "geq", "eq": "eq", "neq": "neq"}
 
@@ -151,8 +152,8 @@ class Events:
 
     def _spend(self, work: int) -> None:
         self._work += work
-        what = "Its SBML events, written out, take over {} operations"
-        limits.check(self._work, limits.OPERATIONS, what, "Use fewer or simpler events.")
+        what = "Its SBML events, written out, take {} operations or more"
+        check_limit(self._work, limits.OPERATIONS, what, "Use fewer or simpler events.")
 
     def _is_fixed(self, program: Program) -> bool:
         return not _moves(program) and self._switched.isdisjoint(names_in(program, "parameter"))

@@ -10,6 +10,7 @@ from jaxpop.process.sbml import limits
 from jaxpop.process.sbml.document import import_libsbml
 from jaxpop.process.sbml.program import LEAVES, Program, Steps, operations
 from jaxpop.support.errors import InputError
+from jaxpop.support.limits import check_limit
 
 
 class Formulas(Steps):
@@ -52,10 +53,10 @@ class Formulas(Steps):
             raise InputError(f"{owner} has no formula. Give it one.")
         self._spend(1)
         self._depth += 1
-        limits.check(
+        check_limit(
             self._depth,
             limits.NESTING,
-            f"{owner}, with its rules and functions written out, is nested over {{}} deep",
+            f"{owner}, with its rules and functions written out, is nested {{}} deep or more",
             "Flatten it, or define each rule before it is used.",
         )
         place = self._translate(node, owner, local or {})
@@ -134,10 +135,10 @@ class Formulas(Steps):
 
     def _spend(self, work: int) -> None:
         self._work += work
-        limits.check(
+        check_limit(
             self._work,
             limits.OPERATIONS,
-            "Its formulas, with rules and functions written out, take over {} operations",
+            "Its formulas, with rules and functions written out, take {} operations or more",
             "Simplify them.",
         )
 

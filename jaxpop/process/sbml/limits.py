@@ -1,7 +1,5 @@
 """The sizes past which an SBML file is refused before it can exhaust memory, stack or time."""
 
-from jaxpop.support.errors import InputError
-
 FILE_BYTES = 20_000_000
 ELEMENTS = 300_000
 # libsbml keeps a kilobyte of message for each attribute that is wrong or missing.
@@ -16,9 +14,3 @@ FACTORS = 500  # of one term of a reversible law, with its rules and functions w
 SPECIES = 2_000
 REACTIONS = 5_000
 EVENTS = 200
-
-
-def check(size: int, limit: int, what: str, remedy: str) -> None:
-    """Refuse a `size` above `limit`; `what` has `{}` where the limit goes."""
-    if size > limit:
-        raise InputError(f"{what.format(f'{limit:,}')}, which is the limit. {remedy}")

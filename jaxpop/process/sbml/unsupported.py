@@ -6,6 +6,7 @@ from typing import Any
 
 from jaxpop.process.sbml import limits
 from jaxpop.support.errors import InputError
+from jaxpop.support.limits import check_limit
 
 _SHOWN = 5
 
@@ -13,9 +14,9 @@ _SHOWN = 5
 def require_supported(model: Any) -> None:
     """Refuse a model that is too large, reuses an identifier or has an unsupported part."""
     smaller = "Use a smaller model."
-    limits.check(model.getNumSpecies(), limits.SPECIES, "It has over {} species", smaller)
-    limits.check(model.getNumReactions(), limits.REACTIONS, "It has over {} reactions", smaller)
-    limits.check(model.getNumEvents(), limits.EVENTS, "It has over {} SBML events", smaller)
+    check_limit(model.getNumSpecies(), limits.SPECIES, "It has {} species", smaller)
+    check_limit(model.getNumReactions(), limits.REACTIONS, "It has {} reactions", smaller)
+    check_limit(model.getNumEvents(), limits.EVENTS, "It has {} SBML events", smaller)
     found: dict[tuple[str, str], list[str]] = {}
     for kind, name, remedy in _unsupported(model):
         found.setdefault((kind, remedy), []).append(name)
