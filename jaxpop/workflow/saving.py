@@ -10,8 +10,8 @@ from jaxpop.inference.results.saved import (
     POSTERIOR_FILE,
     PROCESS_KIND,
     has_posterior,
-    read_fit,
-    saved_kind,
+    open_saved,
+    restore_fit,
     write_fit,
 )
 from jaxpop.report.page import report_html
@@ -75,8 +75,9 @@ def load_fit(directory: str | os.PathLike[str]) -> Any:
     Raises:
         InputError: There is no fit there, it is damaged, or a newer jaxpop wrote it.
     """
-    if saved_kind(directory) != PROCESS_KIND:
-        return read_fit(directory)
-    from jaxpop.inference.series.saved import read_process_fit
+    saved = open_saved(directory)
+    if saved.kind != PROCESS_KIND:
+        return restore_fit(saved)
+    from jaxpop.inference.series.saved import restore_process_fit
 
-    return read_process_fit(directory)
+    return restore_process_fit(saved)

@@ -23,6 +23,20 @@ _INSECT_KIND, PROCESS_KIND = "insects", "process"
 _REMEDY = "Restore the folder from a copy, or run the fit again."
 
 
+@dataclasses.dataclass(frozen=True)
+class SavedFit:
+    """A `fit.json` that has been parsed, and whose format and checksum are sound."""
+
+    folder: Path
+    path: Path
+    document: dict[str, Any]
+
+    @property
+    def kind(self) -> str:
+        """What it is a fit of. A file that does not say is of insects."""
+        return self.document.get("kind", _INSECT_KIND)
+
+
 def summary_json(fit: Fit) -> str:
     """What `--json` prints: the fit without the curves that only the pictures need."""
     document = _document(fit, lossless=False) | {"format": SUMMARY_FORMAT}
@@ -66,29 +80,36 @@ def write_record(record: Any, folder: Path, kind: str) -> None:
     (folder / FIT_FILE).write_text(json.dumps(document, allow_nan=False) + "\n", encoding="utf-8")
 
 
-def saved_kind(directory: str | os.PathLike[str]) -> str:
-    """What the saved fit in a folder is a fit of."""
-    return _read_document(_places(directory)[1]).get("kind", _INSECT_KIND)
+def open_saved(directory: str | os.PathLike[str]) -> SavedFit:
+    """Parse a saved fit of any kind, given its folder or its `fit.json`."""
+    given = Path(directory).expanduser()
+    folder, name = (given.parent, given.name) if given.is_file() else (given, FIT_FILE)
+    path = locate(folder, name)
+    return SavedFit(folder, path, _read_document(path))
 
 
 def read_fit(directory: str | os.PathLike[str]) -> Fit:
     """The saved fit of a lab sheet, in any format so far."""
-    if saved_kind(directory) != _INSECT_KIND:
+    return restore_fit(open_saved(directory))
+
+
+def restore_fit(saved: SavedFit) -> Fit:
+    """The same from a file that is parsed already."""
+    if saved.kind != _INSECT_KIND:
         raise InputError(
-            f"{directory} is a fit of a process, not of a lab sheet. Open it with jaxpop.load_fit, "
-            "and give its `params` to jaxpop.simulate."
+            f"{saved.path} is a fit of a process, not of a lab sheet. Open it with "
+            "jaxpop.load_fit, and give its `params` to jaxpop.simulate."
         )
-    return read_record(directory, Fit)
+    return restore_record(saved, Fit)
 
 
-def read_record(directory: str | os.PathLike[str], kind: type) -> Any:
+def restore_record(saved: SavedFit, record_type: type) -> Any:
     """What `write_record` wrote."""
     from pydantic import TypeAdapter, ValidationError
 
-    folder, path = _places(directory)
-    document = _read_document(path)
+    folder, path, document = saved.folder, saved.path, saved.document
     try:
-        record: Any = TypeAdapter(kind).validate_python({**document, "posterior": None})
+        record: Any = TypeAdapter(record_type).validate_python({**document, "posterior": None})
     except ValidationError as error:
         first = error.errors()[0]
         place = ".".join(map(str, first["loc"]))
@@ -107,13 +128,6 @@ def has_posterior(folder: Path) -> bool:
         return "posterior_checksum" in _read_document(locate(folder, FIT_FILE))
     except InputError:
         return False
-
-
-def _places(directory: str | os.PathLike[str]) -> tuple[Path, Path]:
-    """A result's folder and its `fit.json`, given either."""
-    given = Path(directory).expanduser()
-    folder, name = (given.parent, given.name) if given.is_file() else (given, FIT_FILE)
-    return folder, locate(folder, name)
 
 
 def _document(fit: Any, *, lossless: bool) -> dict[str, Any]:

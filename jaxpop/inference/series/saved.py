@@ -1,6 +1,5 @@
 """A `ProcessFit` in the files of a saved fit. The process is code, and so is left out."""
 
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from jaxpop.inference.estimates import Diagnostics, Estimate
-from jaxpop.inference.results.saved import PROCESS_KIND, read_record, write_record
+from jaxpop.inference.results.saved import PROCESS_KIND, SavedFit, restore_record, write_record
 from jaxpop.inference.series.result import ProcessFit
 from jaxpop.support.errors import InputError
 
@@ -38,9 +37,9 @@ def write_process_fit(fit: ProcessFit, folder: Path) -> None:
     write_record(SavedProcessFit(**values), folder, PROCESS_KIND)
 
 
-def read_process_fit(directory: str | os.PathLike[str]) -> ProcessFit:
-    """The fit in a folder, with no model to check it by."""
-    values = vars(read_record(directory, SavedProcessFit))
+def restore_process_fit(saved: SavedFit) -> ProcessFit:
+    """The fit that was saved, with no model to check it by."""
+    values = vars(restore_record(saved, SavedProcessFit))
     params = {name: _restored(value) for name, value in values["params"].items()}
     absent: dict[str, Any] = dict.fromkeys(("_model", "_data", "_columns", "_position"))
     return ProcessFit(**values | {"params": params}, **absent)
