@@ -161,7 +161,8 @@ def show(ctx: typer.Context, result: "Fit", out: Path | None, *, as_json: bool) 
         if out is None:
             print("Add --out DIR for a report with pictures and a spreadsheet of the estimates.")
         else:
-            printing.say(printing.files_written(out, fit_files(result.method)))
+            names = fit_files(has_draws=result.posterior is not None)
+            printing.say(printing.files_written(out, names))
             printing.say(f"Open {out / REPORT_FILE} in a browser.")
     if not result.converged:
         raise typer.Exit(NOT_CONVERGED)

@@ -27,7 +27,7 @@ def fit_example(folder: Path, *, overwrite: bool = False) -> Fit:
     """Fit the example and save it with a copy of its sheet. An earlier demo needs no overwrite."""
     sheet, folder = example_file(), folder.expanduser()
     overwrite = overwrite or _holds_demo(folder)
-    require_room(folder, fit_files("mle"), overwrite=overwrite)
+    require_room(folder, fit_files(has_draws=False), overwrite=overwrite)
     result = fit(sheet, by="temperature", model="uniform")
     result = replace(result, reading=[_TRUTH, *result.reading])
     save_fit(result, folder, overwrite=overwrite)

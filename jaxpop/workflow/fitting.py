@@ -123,7 +123,7 @@ def fit(
         check_method=check_method,
     )
     if folder is not None:
-        require_room(folder, fit_files(method), overwrite=overwrite)
+        require_room(folder, fit_files(has_draws=method == "nuts"), overwrite=overwrite)
     sheet = _read_sheet(observations, roles, options)
     # JAX loads only now, so that bad input is refused at once.
     from jaxpop.inference.fitting.run import fit_sheet

@@ -25,9 +25,10 @@ REPORT_FILE = "report.html"
 ESTIMATES_FILE = "estimates.csv"
 
 
-def fit_files(method: str) -> list[str]:
-    """The names that a fit by this method takes in its folder."""
-    return [REPORT_FILE, ESTIMATES_FILE, FIT_FILE, *([POSTERIOR_FILE] if method == "nuts" else [])]
+def fit_files(*, has_draws: bool) -> list[str]:
+    """The names that a fit takes in its folder."""
+    names = [REPORT_FILE, ESTIMATES_FILE, FIT_FILE]
+    return [*names, POSTERIOR_FILE] if has_draws else names
 
 
 def save_fit(
@@ -44,10 +45,10 @@ def save_fit(
         InputError: The folder holds a result already, or cannot be written to.
     """
     folder = Path(directory).expanduser()
-    names = [ESTIMATES_FILE, FIT_FILE, *[POSTERIOR_FILE] * (fit.posterior is not None)]
-    # A report left beside the fit of a process would be another fit's.
-    require_room(folder, [REPORT_FILE, *names], overwrite=overwrite)
-    stale = [POSTERIOR_FILE] * (fit.posterior is None and has_posterior(folder))
+    has_draws = fit.posterior is not None
+    # The fit of a process claims the report's name too: one left beside it would be another fit's.
+    require_room(folder, fit_files(has_draws=has_draws), overwrite=overwrite)
+    stale = [POSTERIOR_FILE] if not has_draws and has_posterior(folder) else []
     page = report_html(fit) if isinstance(fit, Fit) else ""
     with writing(folder) as staging:
         if isinstance(fit, Fit):
