@@ -46,16 +46,16 @@ def _root(
 def run(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
     status = 0
-    with own_warnings() as doubts:
+    with own_warnings() as messages:
         try:
-            app(args=arguments, prog_name="jaxpop", obj=doubts)
+            app(args=arguments, prog_name="jaxpop", obj=messages)
         except SystemExit as ending:
             status = int(ending.code or 0)
         except InputError as error:
             tell(f"Error: {error.for_command()}")
             return BAD_INPUT
-    for doubt in dict.fromkeys(doubts):
-        tell(f"Warning: {doubt}")
+    for message in dict.fromkeys(messages):
+        tell(f"Warning: {message}")
     if status == interrupts.INTERRUPTED:
         tell(interrupts.MESSAGE)
     return status

@@ -32,9 +32,9 @@ def tell(message: str) -> None:
     say(message, sys.stderr)
 
 
-def already_shown(ctx: typer.Context, doubts: Collection[str]) -> None:
+def already_shown(ctx: typer.Context, messages: Collection[str]) -> None:
     """Keep warnings that a command has printed from being told again when it ends."""
-    ctx.obj[:] = [doubt for doubt in ctx.obj if doubt not in doubts]
+    ctx.obj[:] = [message for message in ctx.obj if message not in messages]
 
 
 def files_written(folder: Path, names: Iterable[str]) -> str:

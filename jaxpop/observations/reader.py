@@ -21,7 +21,7 @@ from jaxpop.observations.values.ages import Clock
 from jaxpop.observations.values.classes import UNKNOWN_CLASS, read_classes
 from jaxpop.observations.values.labels import combine, read_label_columns
 from jaxpop.observations.values.moves import read_moves
-from jaxpop.observations.warnings import outcome_doubts
+from jaxpop.observations.warnings import outcomes
 from jaxpop.support.errors import InputError
 from jaxpop.support.limits import check_limit
 
@@ -129,7 +129,7 @@ def derive(table: Table, stated: Roles) -> Observations:
     if details is not None:
         cells = _merged(details[[*_KEYS, "count"]])
     _describe(table, cells, cohorts, by, deaths)
-    _doubt_outcomes(table, roles, cells, cohorts[factors], deaths)
+    _warn_of_outcomes(table, roles, cells, cohorts[factors], deaths)
     until, from_checks = clock.until[~table.bad], roles.count or roles.individual or roles.checks
     return Observations(
         cells=cells,
@@ -155,20 +155,20 @@ def _group_numbers(cohorts: pd.DataFrame, factors: list[str]) -> np.ndarray:
     return cohorts.groupby(factors).ngroup().to_numpy() if factors else np.zeros(len(cohorts), int)
 
 
-def _doubt_outcomes(
+def _warn_of_outcomes(
     table: Table, roles: Roles, cells: pd.DataFrame, factors: pd.DataFrame, deaths: Deaths
 ) -> None:
-    outcome_doubts.warn_of_labels_by_fate(table.log, cells, factors)
+    outcomes.warn_of_labels_by_fate(table.log, cells, factors)
     if roles.interval:
-        outcome_doubts.warn_of_long_interval(table.log, cells, roles.interval)
+        outcomes.warn_of_long_interval(table.log, cells, roles.interval)
     group = _group_numbers(factors, list(factors))
     if deaths == "unlisted":
         if roles.until is None:
             remedy = "give --until {age:g}, or whenever observation ended"
-            outcome_doubts.warn_of_early_end(table.log, cells, group, remedy)
+            outcomes.warn_of_early_end(table.log, cells, group, remedy)
     elif roles.count and roles.initial is None and (cells["outcome"] <= Outcome.DIED).all():
         remedy = "give --initial, each cohort's starting number"
-        outcome_doubts.warn_of_early_end(table.log, cells, group, remedy)
+        outcomes.warn_of_early_end(table.log, cells, group, remedy)
 
 
 def _check_groups(cohorts: pd.DataFrame, by: tuple[str, ...]) -> None:

@@ -170,7 +170,7 @@ def _assemble(
         "repeats a time of its series",
         "If the rows belong to different series, name their column with --series.",
     )
-    table.settle()
+    table.report_bad_rows()
     used = ~table.bad & ~np.isnan(times)
     if not (used & observed).any():
         raise InputError(f"{table.source} has no counts. Check --species. {table.headings()}")

@@ -190,8 +190,8 @@ class Table:
     """The rows of a file that are being read.
 
     A reader takes columns through `numbers`, `dates` and `labels`, which `reject` the rows they
-    cannot read; rejects those it finds contradictory; calls `settle`; and uses the rows that are
-    not `bad`.
+    cannot read; rejects those it finds contradictory; calls `report_bad_rows`; and uses the rows
+    that are not `bad`.
 
     Attributes:
         columns: All columns, over every row below the header.
@@ -337,7 +337,7 @@ class Table:
             )  # as formulas write it
         self.log.problems.append(pd.DataFrame({**found, "problem": problem, "remedy": remedy}))
 
-    def settle(self) -> None:
+    def report_bad_rows(self) -> None:
         """Stop at the bad rows, or under `skip_bad_rows` list them in a warning."""
         if self.log.problems:
             self._report(self.log.bad_rows())

@@ -22,7 +22,7 @@ from jaxpop.support.errors import InputError
 from jaxpop.support.files import explained
 from jaxpop.support.progress import progress
 from jaxpop.workflow.simulation_options import SimulationOptions
-from jaxpop.workflow.subjects import Piece, Subject, find_subject
+from jaxpop.workflow.simulators import Piece, Simulator, find_simulator
 
 FORMAT = 1
 MOST_KEPT = 50_000_000  # numbers in the paths
@@ -59,44 +59,48 @@ class Simulation:
 def run_simulation(model: str, options: SimulationOptions, kept: Path | None = None) -> Simulation:
     """Simulate in float64. Pieces found in the folder `kept` are not drawn again."""
     with jax.enable_x64(True):
-        subject = find_subject(model, options)
-        record = _record(subject, options)
+        simulator = find_simulator(model, options)
+        record = _record(simulator, options)
         total: Moments | None = None
-        parts, doubts = [], list(subject.warnings)
-        for piece in _pieces(subject, options, record, kept):
+        parts, messages = [], list(simulator.warnings)
+        for piece in _pieces(simulator, options, record, kept):
             moments = Moments._make(piece[name] for name in Moments._fields)
             total = moments if total is None else total.merge(moments, np)
-            doubts += [text for text in piece["warnings"].tolist() if text not in doubts]
+            messages += [text for text in piece["warnings"].tolist() if text not in messages]
             if not options.summary_only:
                 parts.append({name: piece[name] for name in _RECORDS if name in piece})
     assert total is not None
     failed = {code.name: int(total.tally[code]) for code in Status if code and total.tally[code]}
-    record |= {"unfinished": failed, "warnings": [_failures(total.tally)] * bool(failed) + doubts}
-    paths = _paths(subject, parts) if parts else None
-    return Simulation(record, _summary(subject, total, paths), paths, subject.labels)
+    record |= {"unfinished": failed, "warnings": [_failures(total.tally)] * bool(failed) + messages}
+    paths = _paths(simulator, parts) if parts else None
+    return Simulation(record, _summary(simulator, total, paths), paths, simulator.labels)
 
 
-def _record(subject: Subject, options: SimulationOptions) -> dict[str, Any]:
+def _record(simulator: Simulator, options: SimulationOptions) -> dict[str, Any]:
     paths = f"{options.replicates:,} path{'s' * (options.replicates > 1)}"
     return {
         "format": FORMAT,
-        "model": subject.name,
-        "description": f"{paths} up to time {subject.times[-1]:g}, {subject.manner}",
-        "checksum": subject.checksum,
+        "model": simulator.name,
+        "description": f"{paths} up to time {simulator.times[-1]:g}, {simulator.manner}",
+        "checksum": simulator.checksum,
         "options": asdict(options),
-        "start": subject.start,
-        "parameters": subject.parameters,
+        "start": simulator.start,
+        "parameters": simulator.parameters,
         "versions": {"jaxpop": jaxpop.__version__, "jax": version("jax")},
-        "notes": subject.notes,
+        "notes": simulator.notes,
     }
 
 
 def _pieces(
-    subject: Subject, options: SimulationOptions, record: dict[str, Any], kept: Path | None
+    simulator: Simulator, options: SimulationOptions, record: dict[str, Any], kept: Path | None
 ) -> Iterator[Piece]:
     """Pieces of one size, so that they share one compilation."""
     wanted = options.replicates
-    each = len(subject.labels) * len(subject.times) * (len(subject.species) + len(subject.events))
+    each = (
+        len(simulator.labels)
+        * len(simulator.times)
+        * (len(simulator.species) + len(simulator.events))
+    )
     if each * (1 if options.summary_only else wanted) > MOST_KEPT:
         raise InputError(
             f"The paths would hold {each * wanted:,} numbers, and at most {MOST_KEPT:,} are kept. "
@@ -106,11 +110,11 @@ def _pieces(
     size = -(-wanted // -(-wanted // largest))
 
     def compute(first: int) -> Piece:
-        drawn = subject.draw(first, size)
-        doubts = drawn.pop("warnings")
+        drawn = simulator.draw(first, size)
+        messages = drawn.pop("warnings")
         drawn = {name: values[: wanted - first] for name, values in drawn.items()}
-        rows = drawn["populations"].reshape(len(drawn["status"]), -1, len(subject.species))
-        totals = Moments.of(rows, drawn["status"], np)._asdict() | {"warnings": doubts}
+        rows = drawn["populations"].reshape(len(drawn["status"]), -1, len(simulator.species))
+        totals = Moments.of(rows, drawn["status"], np)._asdict() | {"warnings": messages}
         return totals if options.summary_only else totals | drawn
 
     identity = json.dumps(record, sort_keys=True)
@@ -132,31 +136,31 @@ def _failures(tally: np.ndarray) -> str:
     return f"{text} The summary and the picture leave them out, and so may be biased."
 
 
-def _paths(subject: Subject, parts: list[Piece]) -> xarray.Dataset:
+def _paths(simulator: Simulator, parts: list[Piece]) -> xarray.Dataset:
     populations, counts, status = (
         np.concatenate([part.pop(name) for part in parts]) if name in parts[0] else None
         for name in _RECORDS
     )
     assert populations is not None
     assert status is not None
-    names = tuple(subject.species), tuple(subject.events)
-    paths = Paths(*names, subject.times, populations[:, 0], counts, status).to_xarray()
+    names = tuple(simulator.species), tuple(simulator.events)
+    paths = Paths(*names, simulator.times, populations[:, 0], counts, status).to_xarray()
     return paths.assign(populations=(("replicate", *_AXES), populations))
 
 
-def _summary(subject: Subject, total: Moments, paths: xarray.Dataset | None) -> xarray.Dataset:
-    found = total.summary(tuple(subject.species), subject.times, np)
-    shape = (len(subject.labels), len(subject.times), len(subject.species))
+def _summary(simulator: Simulator, total: Moments, paths: xarray.Dataset | None) -> xarray.Dataset:
+    found = total.summary(tuple(simulator.species), simulator.times, np)
+    shape = (len(simulator.labels), len(simulator.times), len(simulator.species))
     summary = xarray.Dataset(
         {name: (_AXES, getattr(found, name).reshape(shape)) for name in _STATISTICS},
-        {"time": subject.times, "species": list(subject.species)},
+        {"time": simulator.times, "species": list(simulator.species)},
     )
     if paths is not None:
         finished = finished_paths(paths)
         blank = dict.fromkeys(LEVELS, summary["mean"])
         summary = summary.assign(path_levels(finished) if finished.size else blank)
-    summary["time"].attrs["long_name"] = subject.time_name
-    return summary.assign_attrs(is_cohort=subject.is_cohort)
+    summary["time"].attrs["long_name"] = simulator.time_name
+    return summary.assign_attrs(is_cohort=simulator.is_cohort)
 
 
 def finished_paths(paths: xarray.Dataset) -> xarray.DataArray:

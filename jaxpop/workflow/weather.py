@@ -75,7 +75,7 @@ def weather_from_options(path: Any, options: Iterable[str]) -> Weather | Weather
     except InputError as error:
         error.typed_as |= _TYPED_AS
         raise
-    doubts = tuple(spelled(sentence, _TYPED_AS) for sentence in weather.warnings)
+    messages = tuple(spelled(sentence, _TYPED_AS) for sentence in weather.warnings)
     reading = tuple(spelled(sentence, _TYPED_AS) for sentence in weather.reading)
-    issue_warnings(doubts)
-    return replace(weather, warnings=doubts, reading=reading)
+    issue_warnings(messages)
+    return replace(weather, warnings=messages, reading=reading)

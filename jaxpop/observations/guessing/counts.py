@@ -9,7 +9,7 @@ import numpy as np
 from jaxpop.observations.guessing.fates import worded_fates
 from jaxpop.observations.guessing.profiles import Profile
 from jaxpop.observations.guessing.readings import Guess, Reading
-from jaxpop.observations.guessing.schedules import Schedule
+from jaxpop.observations.guessing.schedules import CheckSchedule
 from jaxpop.observations.table import listing, quote
 from jaxpop.observations.values import headings
 from jaxpop.observations.values.headings import ADULT, EGG, LARVA, PUPA
@@ -57,7 +57,9 @@ def may_be_initial(profile: Profile) -> bool:
     return is_headed and profile.is_whole and not is_other
 
 
-def _initial(schedule: Schedule, events: np.ndarray, free: Sequence[Profile]) -> dict[str, Any]:
+def _initial(
+    schedule: CheckSchedule, events: np.ndarray, free: Sequence[Profile]
+) -> dict[str, Any]:
     """A column with one number for each vial, which its `events` never exceed."""
     for profile in free:
         if may_be_initial(profile) and schedule.is_constant(profile):
@@ -68,7 +70,7 @@ def _initial(schedule: Schedule, events: np.ndarray, free: Sequence[Profile]) ->
 
 
 def _of_unexplained(
-    schedule: Schedule, roles: dict[str, Any], events: np.ndarray, free: Sequence[Profile]
+    schedule: CheckSchedule, roles: dict[str, Any], events: np.ndarray, free: Sequence[Profile]
 ) -> Iterator[str]:
     """Questions on columns that could be deaths or starting numbers, though no heading says so."""
     for profile in free:
@@ -85,7 +87,7 @@ def _of_unexplained(
             yield f"If {quote(profile.name)} counts deaths, give it as --died."
 
 
-def _sums(schedule: Schedule, tallies: Sequence[Profile]) -> Iterator[list[Profile]]:
+def _sums(schedule: CheckSchedule, tallies: Sequence[Profile]) -> Iterator[list[Profile]]:
     """Each column that may count events, with the sexes or the vials of one check together."""
     parts = [p for p in tallies if p.says("sex", "vial")]
     kinds = {stage: [p for p in parts if p.stage == stage] for stage in (p.stage for p in parts)}
@@ -101,7 +103,7 @@ def _sums(schedule: Schedule, tallies: Sequence[Profile]) -> Iterator[list[Profi
 
 
 def _running_totals(
-    schedule: Schedule, column: Profile, steps: np.ndarray
+    schedule: CheckSchedule, column: Profile, steps: np.ndarray
 ) -> tuple[bool, list[str]]:
     """Whether counts are running totals, with a question if their `steps` leave it open."""
     name, is_headed = quote(column.name), column.says("running")
@@ -115,7 +117,7 @@ def _running_totals(
 
 
 def _event_counts(
-    schedule: Schedule, columns: list[Profile], profiles: Sequence[Profile]
+    schedule: CheckSchedule, columns: list[Profile], profiles: Sequence[Profile]
 ) -> Reading | None:
     first, time = columns[0], schedule.time
     names = listing([quote(column.name) for column in columns])
@@ -165,7 +167,9 @@ def _event_counts(
     return Reading(f"a row for each check, with {what} in {names}", roles, score, questions + asked)
 
 
-def _stage_columns(schedule: Schedule, tallies: Sequence[Profile]) -> tuple[list[Profile], bool]:
+def _stage_columns(
+    schedule: CheckSchedule, tallies: Sequence[Profile]
+) -> tuple[list[Profile], bool]:
     """Columns whose insects are found later and later, and whether headings name their stages."""
     time = schedule.time
 
@@ -187,7 +191,9 @@ def _stage_columns(schedule: Schedule, tallies: Sequence[Profile]) -> tuple[list
     return (family if shifts and (is_headed or len(family) > 2) else []), is_headed
 
 
-def stage_count_roles(schedule: Schedule, counts: np.ndarray, free: Sequence[Profile]) -> Guess:
+def stage_count_roles(
+    schedule: CheckSchedule, counts: np.ndarray, free: Sequence[Profile]
+) -> Guess:
     """The start and the cohorts of [row, stage] counts, if they are of the same insects again."""
     totals, labels = counts.sum(axis=1), schedule.labels(free)
     changes = schedule.steps(totals)
@@ -208,7 +214,7 @@ def stage_count_roles(schedule: Schedule, counts: np.ndarray, free: Sequence[Pro
 
 
 def _stage_counts(
-    schedule: Schedule, tallies: Sequence[Profile], profiles: Sequence[Profile]
+    schedule: CheckSchedule, tallies: Sequence[Profile], profiles: Sequence[Profile]
 ) -> Reading | None:
     family, is_headed = _stage_columns(schedule, tallies)
     if not family or any("," in profile.name for profile in family):
@@ -234,7 +240,7 @@ def _stage_counts(
     return Reading("a row for each check, with a count of each stage", roles, score, questions)
 
 
-def count_readings(schedule: Schedule, profiles: Sequence[Profile]) -> Iterator[Reading]:
+def count_readings(schedule: CheckSchedule, profiles: Sequence[Profile]) -> Iterator[Reading]:
     """A reading for each column that could count events, and one for a column for each stage."""
     free = [p for p in profiles if p is not schedule.time and p not in schedule.keys]
     tallies = [p for p in free if may_count(p) and not p.says("death")]

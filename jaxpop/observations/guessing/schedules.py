@@ -21,7 +21,7 @@ _FEW_LEVELS = 12
 
 
 @dataclass(eq=False)
-class Schedule:
+class CheckSchedule:
     """A column of times, and the `keys` within whose labels no time comes twice."""
 
     time: Profile
@@ -117,7 +117,7 @@ def _may_label(profile: Profile, time: Profile) -> bool:
     return not is_value and (profile.says("start") or not profile.is_headed_as_time)
 
 
-def find_schedule(time: Profile, others: Sequence[Profile]) -> Schedule:
+def find_schedule(time: Profile, others: Sequence[Profile]) -> CheckSchedule:
     """The keys that make the times distinct in the fewest series."""
     rows = time.known
     labels = [other for other in others if other is not time and _may_label(other, time)]
@@ -135,13 +135,13 @@ def find_schedule(time: Profile, others: Sequence[Profile]) -> Schedule:
         if distinct(series, time.codes[rows]) >= most - rows.sum() // 50:  # a few slips
             found.append((distinct(series), keys))
     if not found:
-        return Schedule(time, [p for p in labels if p.is_treatment or p.says("vial")], False)
+        return CheckSchedule(time, [p for p in labels if p.is_treatment or p.says("vial")], False)
     keys = min(found, key=lambda each: each[0])[1]
-    schedule = Schedule(time, [profile for profile in others if profile in keys], True)
+    schedule = CheckSchedule(time, [profile for profile in others if profile in keys], True)
     # Treatments whose checks never coincide, as at distant temperatures, are series all the same.
     for other in others:
         if other not in keys and may_group(other) and (other.is_treatment or other.says("origin")):
             changes = (schedule.steps(other.codes.astype(float)) != 0).sum()
             if 0 < changes <= distinct(schedule.series, other.codes) - distinct(schedule.series):
-                schedule = Schedule(time, [*schedule.keys, other], True)
+                schedule = CheckSchedule(time, [*schedule.keys, other], True)
     return schedule

@@ -14,7 +14,7 @@ from jaxpop.observations.guessing.fates import worded_fates
 from jaxpop.observations.guessing.groups import treatments
 from jaxpop.observations.guessing.profiles import Profile, crossed, distinct
 from jaxpop.observations.guessing.readings import Guess, Reading
-from jaxpop.observations.guessing.schedules import Schedule, find_schedule
+from jaxpop.observations.guessing.schedules import CheckSchedule, find_schedule
 from jaxpop.observations.stage_roles import MOST_PHASES
 from jaxpop.observations.table import fold, listing, quote
 from jaxpop.observations.values import headings
@@ -83,7 +83,7 @@ def _words(profile: Profile) -> np.ndarray:
     return np.array([*profile.levels, None], dtype=object)[profile.codes]
 
 
-def _named_insect(schedule: Schedule, profiles: Sequence[Profile]) -> dict[str, Any] | None:
+def _named_insect(schedule: CheckSchedule, profiles: Sequence[Profile]) -> dict[str, Any] | None:
     """The schedule's labels, with the finest as the `individual`."""
     roles: dict[str, Any] = schedule.labels(profiles)
     keys = [key for key in schedule.keys if key.name in (*roles["cohort"], *roles["by"])]
@@ -153,7 +153,7 @@ def _counted_stages(time: Profile, stage: Profile, profiles: Sequence[Profile]) 
     free.remove(count)
     by_stage = find_schedule(time, [*free, replace(stage, kind="text")])
     keys = [key for key in by_stage.keys if key.column is not stage.column]
-    schedule = Schedule(time, keys, by_stage.is_unique)
+    schedule = CheckSchedule(time, keys, by_stage.is_unique)
     at_check = crossed(len(check), check, schedule.series)
     counts = np.column_stack(
         [np.bincount(at_check, weights * (stage.codes == code))[at_check] for code in order]

@@ -51,7 +51,7 @@ def _times_of_checks(profiles: Sequence[Profile]) -> list[Profile]:
     return sorted(headed or times, key=unlikeliness)[:_MOST_TIMES]
 
 
-def _doubts_of_insects(profiles: Sequence[Profile]) -> Iterator[str]:
+def _questions_of_insects(profiles: Sequence[Profile]) -> Iterator[str]:
     """Signs that a row is something other than one insect's whole life."""
     for profile in profiles:
         is_full = profile.known.all() and len(profile.levels) > 1 and not profile.numbers_rows
@@ -79,9 +79,9 @@ def _row_readings(profiles: Sequence[Profile]) -> Iterator[Reading]:
     # Rows that are surely checks are no insects, however an end point is headed.
     lead = max((reading.score for reading in of_checks), default=0.0)
     penalty = 4 if lead >= CONVINCING + CLEAR_LEAD else CLEAR_LEAD * (lead >= CONVINCING)
-    doubts = list(_doubts_of_insects(profiles))
+    of_insects = list(_questions_of_insects(profiles))
     for reading in insect_readings(profiles):
-        asked = [*reading.questions, *doubts]
+        asked = [*reading.questions, *of_insects]
         if (name := reading.roles.get("time")) in repeated and "fate" not in reading.roles:
             asked.append(f"The times in {quote(name)} run like checks. Is each row a new insect?")
         yield replace(reading, score=reading.score - penalty, questions=asked)

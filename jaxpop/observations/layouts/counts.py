@@ -14,7 +14,7 @@ from jaxpop.observations.table import Column, Table, counted, listing, quote
 from jaxpop.observations.values.ages import Clock
 from jaxpop.observations.values.fates import Fate, read_fates, seen_alive
 from jaxpop.observations.values.numbers import is_number, read_counts, readings
-from jaxpop.observations.warnings.doubts import (
+from jaxpop.observations.warnings.misreading import (
     warn_of_pooled_vials,
     warn_of_summed_cohort,
     warn_of_those_left,
@@ -235,7 +235,7 @@ def counted_cells(
     entries = _entries(table, roles, clock, cohort)
     checks = _new_counts(table, roles, entries)
     checks = last_census(table, table.column(roles.count[0], "count"), checks)
-    table.settle()
+    table.report_bad_rows()
     if roles.initial is not None and not roles.cohort and not roles.wide:
         per_row = entries.drop_duplicates(["row", "outcome"]).dropna(subset="age")
         if (repeated := per_row["row"][per_row.duplicated(_CHECK)]).size:
@@ -272,7 +272,7 @@ def counted_cells(
     return cells, recorded or bool(alive.any())
 
 
-def _initial_numbers(table: Table, roles: Roles, cohort: np.ndarray) -> np.ndarray:
+def initial_numbers(table: Table, roles: Roles, cohort: np.ndarray) -> np.ndarray:
     """The starting number of each row's cohort."""
     assert roles.initial is not None
     if is_number(roles.initial):
@@ -306,7 +306,7 @@ def with_remainders(
     recorded: bool,
 ) -> pd.DataFrame:
     """Add, for each cohort, those of its starting number that no row accounts for."""
-    initial = _initial_numbers(table, roles, cohort)
+    initial = initial_numbers(table, roles, cohort)
     cells = cells[~table.bad[cells.index]]
     seen = np.where(np.isfinite(cells["hi"]), cells["hi"], cells["lo"])
     cells = cells.assign(seen=seen, initial=initial[cells.index], until=clock.until[cells.index])
@@ -325,13 +325,13 @@ def with_remainders(
         )
     if len(over):
         overfull = np.isin(cohort, over["cohort"])
-        table.settle()
+        table.report_bad_rows()
         table.log.warn(
             "Left out the whole of each cohort with more than its starting number: rows "
             f"{listing(pd.unique(table.rows[overfull]), 50)}."
         )
         cells = cells[~overfull[cells.index]]
-    table.settle()
+    table.report_bad_rows()
     ends = cells.assign(row=cells.index).groupby("cohort", as_index=False)
     ends = ends.agg({"count": "sum", "seen": "max", "initial": "max", "until": "max", "row": "max"})
     end = np.fmax(ends["seen"], ends["until"])

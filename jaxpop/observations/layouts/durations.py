@@ -98,7 +98,7 @@ def _events(
     deaths = milestones.death_columns(table, roles, names)
     if deaths:
         death = milestones.death_ages(table, clock, names, deaths, ages, bool(roles.died_in))
-    table.settle()
+    table.report_bad_rows()
     interval = 1.0 if roles.interval is None else roles.interval
     recorded = milestones.records_deaths(table, roles, deaths, death, finished, listed)
     return Events(

@@ -13,7 +13,7 @@ from jaxpop.observations.table import Column, Table, counted, quote
 from jaxpop.observations.values.ages import Clock
 from jaxpop.observations.values.checks import calendar_days, previous_checks
 from jaxpop.observations.values.fates import Fate, fates_among_times, read_fates
-from jaxpop.observations.warnings import doubts, spacing
+from jaxpop.observations.warnings import misreading, spacing
 from jaxpop.support.errors import InputError
 
 Record = tuple[Column, np.ndarray, np.ndarray]  # a column of times, each row's fate and its age
@@ -142,11 +142,11 @@ def individual_cells(
             table.reject(unchecked & (own == age), column, "is not one of the checks", remedy)
     listed, last_seen = np.ones(len(table), bool), None
     if roles.individual is None:
-        doubts.check_identifiers(table, free_columns(table, roles), cohort, fate, age)
+        misreading.check_identifiers(table, free_columns(table, roles), cohort, fate, age)
     else:
         listed, fate, last_seen = follow(table, roles, cohort, fate, age)
         age = np.where(fate == Fate.NONE, np.nan, age)
-    table.settle()
+    table.report_bad_rows()
     good = listed & ~table.bad
     timed, until = ~np.isnan(age), clock.until
     event = (fate == Fate.EMERGED) | (fate == Fate.DIED)
@@ -158,11 +158,13 @@ def individual_cells(
             f"No row of {table.source} has an event. Check the columns given as --time, --emerged "
             "or --died, or give --until, the end of observation."
         )
-    _doubt(table, roles, cohort, np.where(used, fate, -1), age)
+    _warn_of_odd_rows(table, roles, cohort, np.where(used, fate, -1), age)
     if last_seen is None and previous is None:
-        _doubt_interval(table, roles, clock, cohort, np.where(used & timed, fate, -1), age)
+        _warn_of_spacing(table, roles, clock, cohort, np.where(used & timed, fate, -1), age)
     if roles.died is not None:
-        doubts.warn_of_other_deaths(table, free_columns(table, roles), good & (fate == Fate.NONE))
+        misreading.warn_of_other_deaths(
+            table, free_columns(table, roles), good & (fate == Fate.NONE)
+        )
     # If no death is written anywhere, those that are not accounted for may have died.
     accounted = roles.initial is None and not (used & (fate == Fate.NONE)).any()
     recorded = bool((used & (fate == Fate.DIED)).any())
@@ -171,7 +173,7 @@ def individual_cells(
         in_column = next(own for source, own, _ in records if source is column)
         is_unexplained = roles.initial is not None or bool((good & (fate == Fate.NONE)).any())
         of_adults = good & (fate == Fate.EMERGED) & (in_column == Fate.DIED)
-        recorded = not doubts.holds_only_adults(table, column, of_adults, is_unexplained)
+        recorded = not misreading.holds_only_adults(table, column, of_adults, is_unexplained)
     recorded = recorded or (accounted and bool((used & (fate > Fate.DIED)).any()))
     outcome = np.select(
         [fate == Fate.EMERGED, fate == Fate.DIED, np.full(len(fate), recorded)],
@@ -203,25 +205,25 @@ def _opened(table: Table, roles: Roles, age: np.ndarray, seen: np.ndarray | None
     return np.fmax(age - interval, 0 if seen is None else seen)
 
 
-def _doubt(
+def _warn_of_odd_rows(
     table: Table, roles: Roles, cohort: np.ndarray, fate: np.ndarray, age: np.ndarray
 ) -> None:
     """Warn of what looks amiss among the rows that are used; the others have the fate -1."""
     emerged = fate == Fate.EMERGED
     if emerged.any():
         column = table.column(roles.emerged or roles.time or "", "time")
-        doubts.warn_of_outliers(table, cohort, emerged, age, column)
+        misreading.warn_of_outliers(table, cohort, emerged, age, column)
         # Most deaths come early, so only those after the last emergence are compared.
         last = np.zeros(cohort.max() + 1)
         np.maximum.at(last, cohort[emerged], age[emerged])
         late = (fate == Fate.DIED) & (age > last[cohort]) & (last[cohort] > 0)
         if late.any():
             column = table.column(roles.died or roles.time or "", "died")
-            doubts.warn_of_outliers(table, cohort, emerged | late, age, column, late)
-    doubts.warn_of_headings(table, fate == Fate.NONE)
+            misreading.warn_of_outliers(table, cohort, emerged | late, age, column, late)
+    misreading.warn_of_headings(table, fate == Fate.NONE)
 
 
-def _doubt_interval(
+def _warn_of_spacing(
     table: Table, roles: Roles, clock: Clock, cohort: np.ndarray, fate: np.ndarray, age: np.ndarray
 ) -> None:
     """Question even checks. Rows without a time, or not used, have the fate -1."""

@@ -73,7 +73,7 @@ def read_means(table: Table, roles: StageRoles) -> Means:
     table.reject(~is_blank & (mean <= 0), of_mean, "is no length of time", "Correct it.")
     table.reject(~is_blank & ~(size > 0), of_size, "leaves a mean of no insects", "Fill it in.")
     table.reject(spread < 0, of_spread, "is a negative spread", "Correct it.")
-    table.settle()
+    table.report_bad_rows()
     used = ~table.bad & ~is_blank
     if not used.any():
         raise InputError(f"No row of {table.source} has a mean in {quote(of_mean.name)}.")

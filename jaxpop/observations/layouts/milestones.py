@@ -21,7 +21,7 @@ from jaxpop.observations.values.ages import Clock
 from jaxpop.observations.values.classes import read_classes
 from jaxpop.observations.values.labels import combine
 from jaxpop.observations.values.numbers import read_numbers
-from jaxpop.observations.warnings import doubts, spacing
+from jaxpop.observations.warnings import misreading, spacing
 from jaxpop.observations.warnings.durations import warn_of_durations
 from jaxpop.observations.warnings.summaries import refuse_means
 from jaxpop.support.errors import InputError
@@ -133,10 +133,10 @@ def read_milestones(table: Table, roles: StageRoles) -> Milestones:
     if not clock.has_dates and clock.start is None:
         warn_of_durations(table, columns, ages, condition, interval)
     death = death_ages(table, clock, names, deaths, ages)
-    table.settle()
+    table.report_bad_rows()
     is_blank = np.isnan(ages).all(axis=1) & np.isnan(death)
     used = ~table.bad & ~(is_blank & np.isnan(clock.until))
-    _doubt(table, roles, given, condition, np.column_stack([ages, death]), used)
+    _warn_of_odd_rows(table, roles, given, condition, np.column_stack([ages, death]), used)
     everyone = np.ones(len(table), bool)
     recorded = records_deaths(table, roles, deaths, death, ages, everyone)
     events = Events(names, ages, death, clock.until, everyone, interval, recorded)
@@ -158,7 +158,9 @@ def records_deaths(
     column, is_adult = columns[0][0], ~np.isnan(ages[:, -1])
     codes, values = table.distinct(column)
     of_adults = good & is_adult & ~table.empty(values)[codes]
-    return not doubts.holds_only_adults(table, column, of_adults, bool((good & ~is_adult).any()))
+    return not misreading.holds_only_adults(
+        table, column, of_adults, bool((good & ~is_adult).any())
+    )
 
 
 def assemble(table: Table, roles: StageRoles, grouping: Grouping, events: Events) -> Milestones:
@@ -336,7 +338,7 @@ def _usable(
     return used
 
 
-def _doubt(
+def _warn_of_odd_rows(
     table: Table,
     roles: StageRoles,
     given: list[Column],
@@ -348,10 +350,10 @@ def _doubt(
     ages, is_noted = events[:, :-1], used[:, None] & ~np.isnan(events[:, :-1])
     for column, own, rows in zip(given, ages.T, is_noted.T, strict=False):
         if rows.any():
-            doubts.warn_of_outliers(table, cohort, rows, own, column)
+            misreading.warn_of_outliers(table, cohort, rows, own, column)
     if roles.interval is None and is_noted.any():
         spacing.question_interval(table, ages[is_noted], cohort[is_noted.nonzero()[0]])
-    doubts.warn_of_headings(table, used & np.isnan(events).all(axis=1))
+    misreading.warn_of_headings(table, used & np.isnan(events).all(axis=1))
 
     # Before a later milestone, a question mark is read rightly as an unknown day.
     passed = phases_passed(ages)
@@ -372,7 +374,7 @@ def warn_of_unread_deaths(table: Table, roles: StageRoles) -> None:
     """Point at a column that is headed as deaths, if none are read."""
     is_unread = not (roles.died or roles.died_in or roles.fate)
     for column in free_columns(table, roles) if is_unread else ():
-        if re.match(doubts._DEATHS, squeeze(column.name)):
+        if re.match(misreading.DEATHS, squeeze(column.name)):
             table.log.warn(
                 f"Column {quote(column.name)} is not read. Give it as --died or --died-in if it "
                 "holds the times of deaths."

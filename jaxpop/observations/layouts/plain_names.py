@@ -9,7 +9,7 @@ from jaxpop.observations.stage_roles import StageRoles, split
 from jaxpop.observations.table import Column, Table, fold, listing, quote, squeeze
 from jaxpop.observations.values.calendar_text import parse_date
 from jaxpop.observations.values.dates import holds_clock
-from jaxpop.observations.warnings.doubts import check_unread_columns
+from jaxpop.observations.warnings.misreading import check_unread_columns
 from jaxpop.observations.warnings.summaries import refuse_means
 from jaxpop.support.errors import InputError
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpop.observations.layouts.counts import _initial_numbers
+from jaxpop.observations.layouts.counts import initial_numbers
 from jaxpop.observations.layouts.life_stages import (
     Grouping,
     StageSheet,
@@ -59,7 +59,7 @@ class StageCounts(StageSheet):
     is_cohort: bool
 
 
-class _Found(NamedTuple):
+class _StageRows(NamedTuple):
     """The stages' names, and each row's counts in them (NaN for no sample)."""
 
     names: list[str]
@@ -111,7 +111,7 @@ def read_stage_counts(table: Table, roles: StageRoles) -> StageCounts:
         _reject_repeats(table, roles, time, found, checks)
     if is_cohort:
         _check_course(table, time, found, cohort, ages, initial)
-    table.settle()
+    table.report_bad_rows()
     used = ~table.bad & is_sample
     if not (found.counts[used].any() or (is_cohort and used.any())):
         raise InputError(f"{table.source} counts no insect. Check the columns of the stages.")
@@ -133,11 +133,11 @@ def read_stage_counts(table: Table, roles: StageRoles) -> StageCounts:
 
 
 def _initial(
-    table: Table, roles: StageRoles, cohort: np.ndarray, ages: np.ndarray, found: _Found
+    table: Table, roles: StageRoles, cohort: np.ndarray, ages: np.ndarray, found: _StageRows
 ) -> np.ndarray:
     """The starting number of each row's cohort."""
     if roles.initial != "first" or table.matches("first"):
-        return _initial_numbers(table, roles, cohort)
+        return initial_numbers(table, roles, cohort)
     table.log.note("Each cohort started with as many as its first count found.")
     totals = pd.Series(found.counts.sum(axis=1))
     first = pd.Series(ages).where(totals.notna()).groupby(cohort).transform("min")
@@ -160,7 +160,7 @@ def _counts(table: Table, roles: StageRoles, columns: Sequence[Column]) -> np.nd
     return counts
 
 
-def _wide(table: Table, roles: StageRoles) -> _Found:
+def _wide(table: Table, roles: StageRoles) -> _StageRows:
     given = [
         name
         for item in roles.stage_counts
@@ -171,10 +171,10 @@ def _wide(table: Table, roles: StageRoles) -> _Found:
     check_stage_names(names)
     if len(set(columns)) < len(columns):
         raise InputError("--stage-counts names a column twice. Give each once, youngest first.")
-    return _Found(names, _counts(table, roles, columns))
+    return _StageRows(names, _counts(table, roles, columns))
 
 
-def _long(table: Table, roles: StageRoles, ages: np.ndarray) -> _Found:
+def _long(table: Table, roles: StageRoles, ages: np.ndarray) -> _StageRows:
     assert roles.stage_column is not None
     column = table.column(roles.stage_column, "stage_column")
     refuse_means(table, time_column(table, roles))
@@ -189,11 +189,11 @@ def _long(table: Table, roles: StageRoles, ages: np.ndarray) -> _Found:
     names, stage = stages_of_rows(table, roles, column, ages, weights=count)
     check_stage_names(names)
     counts = np.where(stage[:, None] == np.arange(len(names)), count[:, None], 0.0)
-    return _Found(names, counts, is_one_each=not counters)
+    return _StageRows(names, counts, is_one_each=not counters)
 
 
 def _reject_repeats(
-    table: Table, roles: StageRoles, time: Column, found: _Found, checks: pd.DataFrame
+    table: Table, roles: StageRoles, time: Column, found: _StageRows, checks: pd.DataFrame
 ) -> None:
     """Reject a second count of the same insects at one age."""
     is_counted = ~table.bad & ~np.isnan(found.counts).any(axis=1)
@@ -213,7 +213,7 @@ def _reject_repeats(
 def _check_course(
     table: Table,
     time: Column,
-    found: _Found,
+    found: _StageRows,
     cohort: np.ndarray,
     ages: np.ndarray,
     initial: np.ndarray,

@@ -69,7 +69,7 @@ def _read(table: Table, given: StageRoles, roles: StageRoles, column: Column) ->
     checks = checks[(checks["stage"] >= 0) | (checks["fate"] > Fate.NONE)]
     _reject_contradictions(table, column, checks)
     checks = checks[~table.bad[checks.index]]
-    table.settle()
+    table.report_bad_rows()
     events = _events(table, roles, tuple(names[:-1]), checks)
     return milestones.assemble(table, given, grouping, events)
 

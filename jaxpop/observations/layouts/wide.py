@@ -24,7 +24,7 @@ from jaxpop.observations.table import (
 from jaxpop.observations.values.calendar_text import parse_date
 from jaxpop.observations.values.fates import vocabulary
 from jaxpop.observations.values.numbers import is_number, readings
-from jaxpop.observations.warnings.doubts import VIAL
+from jaxpop.observations.warnings.misreading import VIAL
 from jaxpop.support.errors import InputError
 from jaxpop.support.limits import check_limit
 

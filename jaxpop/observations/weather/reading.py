@@ -136,7 +136,7 @@ def _assemble(
     if daily:
         is_upside_down = (values[:, 0] > values[:, 1]) & ~repeated
         table.reject(is_upside_down, measured, "is above the day's maximum", "Correct it.")
-    table.settle()
+    table.report_bad_rows()
     used = ~table.bad & ~repeated
     number, frame = combine(labels, used)
     check_limit(len(frame), limits.GROUPS, "The table has {} sites", "Check --site.")

@@ -61,7 +61,7 @@ class _Event:
     values: dict[str, Program]
 
 
-class Events:
+class EventTranslator:
     """The events of a model."""
 
     def __init__(self, model: Any, symbols: Symbols) -> None:
@@ -107,7 +107,7 @@ class Events:
                 chosen.append(self._trigger(event))
         return chosen
 
-    def rounding_doubts(self, start: dict[str, int], params: Params) -> list[str]:
+    def rounding_warnings(self, start: dict[str, int], params: Params) -> list[str]:
         """Name the events that give fractions at or near the start."""
         near = {name: count + np.arange(4.0) for name, count in start.items()}
         rounded = []

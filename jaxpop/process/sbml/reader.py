@@ -14,7 +14,7 @@ from jaxpop.process.definition import Event, Process
 from jaxpop.process.interventions import changed_species
 from jaxpop.process.sbml.directions import Splitter
 from jaxpop.process.sbml.document import read_document
-from jaxpop.process.sbml.events import Events, tally_keeper
+from jaxpop.process.sbml.events import EventTranslator, tally_keeper
 from jaxpop.process.sbml.program import KineticLaw, Program, is_linear, names_in, run
 from jaxpop.process.sbml.symbols import Symbols
 from jaxpop.process.sbml.unsupported import listing, require_supported
@@ -55,11 +55,11 @@ def read_sbml(
     try:
         document = read_document(Path(path))
         require_supported(document.getModel())
-        process, start, params, doubts = _build(document.getModel(), individuals_per_unit)
+        process, start, params, messages = _build(document.getModel(), individuals_per_unit)
     except InputError as error:
         raise InputError(f"{os.fspath(path)}: {error}") from None
-    for doubt in doubts:
-        warnings.warn(f"{os.fspath(path)}: {doubt}", JaxpopWarning, stacklevel=2)
+    for message in messages:
+        warnings.warn(f"{os.fspath(path)}: {message}", JaxpopWarning, stacklevel=2)
     return process, start, params
 
 
@@ -71,16 +71,16 @@ def _build(
     params = symbols.parameters()
     amounts = {name: symbols.initial_amount(name) for name in symbols.free_species}
     start = {name: _count(name, amount, individuals_per_unit) for name, amount in amounts.items()}
-    laws, changes, doubts = _events(model, symbols, start, params)
-    sbml_events = Events(model, symbols)
+    laws, changes, messages = _events(model, symbols, start, params)
+    sbml_events = EventTranslator(model, symbols)
     interventions = sbml_events.interventions(params)
     assigned = {name for each in interventions for name in changed_species(each)}
     laws = {name: sbml_events.switched(law) for name, law in laws.items()}
-    doubts += _rate_doubts(laws, start, params)
+    messages += _rate_warnings(laws, start, params)
     if individuals_per_unit is None:
-        doubts += _unit_doubts(model) + sbml_events.rounding_doubts(start, params)
+        messages += _unit_warnings(model) + sbml_events.rounding_warnings(start, params)
     else:
-        doubts += _rounding_doubts(amounts, start, per_unit)
+        messages += _rounding_warnings(amounts, start, per_unit)
 
     left_out = []
     for name in symbols.ruled_species:
@@ -101,12 +101,12 @@ def _build(
     species = [name for name in symbols.species if name in start]
     events = [Event(name, change, KineticLaw(laws[name])) for name, change in changes.items()]
     if left_out:
-        doubts.append(
+        messages.append(
             f"The rules for {listing(left_out)} are not fixed whole-number sums of other species. "
             "The rates use them, but they are left out of the species; compute them from the paths."
         )
     process = Process(species, events, interventions)
-    return process, {name: start[name] for name in species}, params, doubts
+    return process, {name: start[name] for name in species}, params, messages
 
 
 def _count(name: str, amount: float, per_unit: float | None) -> int:
@@ -146,19 +146,19 @@ def _events(
         laws[name], changes[name] = law, change
         if reaction.getReversible() and any(kind == "minus" for kind, _ in law):
             unsplit.append(name)
-    doubts = []
+    messages = []
     if split:
-        doubts.append(
+        messages.append(
             f"The reversible reactions {listing(split)} are each split into two events, such as "
             f"'{split[0]}.forward' and '{split[0]}.reverse'. The file gives only the net rate, so "
             "the noise rests on this split."
         )
     if unsplit:
-        doubts.append(
+        messages.append(
             f"The reversible reactions {listing(unsplit)} subtract in their laws but show no "
             "reverse direction, so each is one event. If it has one, write it as a reaction."
         )
-    return laws, changes, doubts
+    return laws, changes, messages
 
 
 def _change(reaction: Any, symbols: Symbols) -> dict[str, int]:
@@ -205,7 +205,7 @@ def _tally(
     return whole[0], dict(zip(names, map(int, whole[1:] - whole[0]), strict=True))
 
 
-def _rate_doubts(
+def _rate_warnings(
     laws: dict[str, Program], start: dict[str, int], params: dict[str, float]
 ) -> list[str]:
     with np.errstate(all="ignore"):
@@ -219,7 +219,7 @@ def _rate_doubts(
     ]
 
 
-def _rounding_doubts(
+def _rounding_warnings(
     amounts: dict[str, float], start: dict[str, int], per_unit: float
 ) -> list[str]:
     moved = [
@@ -236,7 +236,7 @@ def _rounding_doubts(
     ]
 
 
-def _unit_doubts(model: Any) -> list[str]:
+def _unit_warnings(model: Any) -> list[str]:
     default = model.getSubstanceUnits() if model.getLevel() == 3 else "substance"
     units = {species.getSubstanceUnits() or default for species in model.getListOfSpecies()}
     foreign = sorted(

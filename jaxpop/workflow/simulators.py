@@ -31,8 +31,8 @@ _MOST_INSECTS = 10**12
 
 
 @dataclass(frozen=True)
-class Subject:
-    """Something to simulate. A process is a single group with no label.
+class Simulator:
+    """A model that is ready to be drawn from. A process is a single group with no label.
 
     Attributes:
         draw: Given the index of the first path and a count, `populations` [replicate, group,
@@ -56,7 +56,7 @@ class Subject:
     warnings: list[str] = field(default_factory=list)
 
 
-def find_subject(model: str, options: SimulationOptions) -> Subject:
+def find_simulator(model: str, options: SimulationOptions) -> Simulator:
     """A catalogue's name comes before a path, which `./` marks as one."""
     build = catalogue._MODELS.get(model.lower().replace("_", "-"))
     settings = named_values("--set", options.set)
@@ -77,21 +77,23 @@ def find_subject(model: str, options: SimulationOptions) -> Subject:
             f"{model} is a sheet, not a model. Fit it with `jaxpop fit FILE --out DIR`, and then "
             "simulate DIR."
         )
-    with _collected_warnings() as doubts:
+    with _collected_warnings() as messages:
         process, start, params = jaxpop.read_sbml(
             path, individuals_per_unit=options.individuals_per_unit
         )
     _require_known(path.name, settings, params)
     for name, value in settings.items():
         _require_single(name, value)
-    subject = _process(path.name, file_checksum(path), (process, start, params | settings), options)
-    subject.warnings.extend(doubts)
+    simulator = _process(
+        path.name, file_checksum(path), (process, start, params | settings), options
+    )
+    simulator.warnings.extend(messages)
     if settings or options.initial:
-        subject.notes.append(
+        simulator.notes.append(
             "Starting numbers that --initial does not give stay as in the file, even where it "
             "works them out from values that you changed."
         )
-    return subject
+    return simulator
 
 
 @contextmanager
@@ -140,7 +142,7 @@ def _from_catalogue(
 
 def _process(
     name: str, checksum: str | None, model: catalogue.Model, options: SimulationOptions
-) -> Subject:
+) -> Simulator:
     if options.keep:
         raise InputError(f"--keep chooses groups of a saved fit, and {name} has none. Remove it.")
     process, start, params = model
@@ -153,7 +155,7 @@ def _process(
     method = getattr(jaxpop, class_name)(**{key: x for key, x in given.items() if x is not None})
 
     def draw(first: int, count: int) -> Piece:
-        with _collected_warnings() as doubts:
+        with _collected_warnings() as messages:
             paths = jaxpop.simulate(
                 process,
                 start,
@@ -170,11 +172,11 @@ def _process(
         piece = {
             "populations": paths.populations[:, None],
             "status": paths.status,
-            "warnings": np.array([text for text in doubts if failures not in text], dtype=str),
+            "warnings": np.array([text for text in messages if failures not in text], dtype=str),
         }
         return piece | ({"event_counts": paths.event_counts} if options.count_events else {})
 
-    return Subject(
+    return Simulator(
         name,
         manner + (f" of {options.step:g}" if options.step else ""),
         checksum,
@@ -187,7 +189,7 @@ def _process(
     )
 
 
-def _saved_fit(path: Path, options: SimulationOptions) -> Subject:
+def _saved_fit(path: Path, options: SimulationOptions) -> Simulator:
     for flag, is_given in (
         ("--set", options.set),
         ("--method", options.method != "gillespie"),
@@ -230,7 +232,7 @@ def _saved_fit(path: Path, options: SimulationOptions) -> Subject:
 
     unit = wording.time_unit(fit)
     size = f"{sizes[0]:,} insects" if len(set(sizes)) == 1 else "as many insects as its group"
-    return Subject(
+    return Simulator(
         f"The fit of {fit.provenance.source}",
         f"each a cohort of {size}",
         file_checksum(locate(path, FIT_FILE) if path.is_dir() else path),

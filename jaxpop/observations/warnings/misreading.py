@@ -27,7 +27,7 @@ VIAL = r"(rep|replicate|vial|cohort|batch|tray|cup|cage|jar|dish)(id|no|number)?
 _INSECT = r"(sample|insect|individual|ind|indiv|larva|specimen|animal)?(id|no|nr|number|code)?"
 _COUNT = r"n|num|number|freq|frequency|total|n(o|um|umber)?(of)?(insects|individuals|larvae|pupae)"
 _FATE = r"status|state|event|outcome|result|cens|censor|survived|survival"
-_DEATHS = r"(?!.*adult).*(death|died|dead)"
+DEATHS = r"(?!.*adult).*(death|died|dead)"
 _SAMPLE = 500
 
 
@@ -91,7 +91,7 @@ def check_unread_columns(table: Table, free: list[Column], roles: Roles, confirm
             not roles.count and re.fullmatch(_COUNT, name) and _holds_counts(table, column)
         ):
             advice = "Each row counts as one insect: give --count if the column says how many"
-        elif no_deaths and re.match(_DEATHS, name):
+        elif no_deaths and re.match(DEATHS, name):
             advice = "Give it as --died if it holds the deaths before emergence"
         elif name in ("start", "startday") and roles.start is None and any(map(_positive, cells)):
             advice = "Give it as --start if the times count from it, or as --initial"
@@ -187,7 +187,7 @@ def warn_of_outliers(
 def warn_of_other_deaths(table: Table, free: list[Column], eventless: np.ndarray) -> None:
     """Point at rows without an event that have an entry in a further column of deaths."""
     for column in free if eventless.any() else ():
-        if re.match(_DEATHS, squeeze(column.name)):
+        if re.match(DEATHS, squeeze(column.name)):
             codes, values = table.distinct(column)
             timed = [value not in (0, "0") and re.search(r"\d", as_text(value)) for value in values]
             if (dead := eventless & np.array(list(map(bool, timed)))[codes]).any():
