@@ -220,6 +220,12 @@ class Table:
         """The table of the rows in `mask`, with the same log."""
         return replace(self, index=self.index[mask], rows=self.rows[mask], bad=self.bad[mask])
 
+    def mask(self, positions: Any) -> np.ndarray:
+        """True for the rows at these positions in the table."""
+        mask = np.zeros(len(self), bool)
+        mask[np.asarray(positions, dtype=int)] = True
+        return mask
+
     def matches(self, name: str) -> list[Column]:
         """The columns that answer to a name, under the strictest comparison that finds any."""
         exact, folded, squeezed = clean(name), fold(name), squeeze(name)

@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxpop.inference.results import Band, GroupFit
 from jaxpop.report import wording
-from jaxpop.report.canvas import RED, axes, legend, literal, svg_address
+from jaxpop.report.canvas import RED, axes, legend, svg_address
+from jaxpop.report.plots import age_label
 from jaxpop.support.errors import InputError
 
 if TYPE_CHECKING:
@@ -72,7 +73,7 @@ def plot_life_stages(
         entries[label] = ax.plot(check.times, seen, marker, color=colour, markersize=size)[0]
     legend(ax, entries, **_BESIDE)
     ax.set_xlim(0, 1.03 * check.times[-1])
-    ax.set_xlabel(f"Age ({literal(unit)}s)" if unit else "Age (in the file's unit of time)")
+    ax.set_xlabel(age_label(unit))
     ax.set_ylabel("Insects so far" if is_totals else "Share (%)")
     return ax
 

@@ -39,7 +39,7 @@ def plot_emergence(
     check = _required(group, group.check, "check by simulation")
     ax = axes(ax)
     (_running_totals if cumulative else _new_events)(ax, check)
-    ax.set_xlabel(_age(unit))
+    ax.set_xlabel(age_label(unit))
     ax.locator_params(nbins=6, steps=[1, 2, 5, 10], axis="x")
     ax.locator_params(nbins=5, steps=[1, 2, 5, 10], integer=True, axis="y")
     return ax
@@ -110,7 +110,7 @@ def plot_occupancy(group: GroupFit, *, ax: "Axes | None" = None, unit: str | Non
     is_crowded = sum(map(len, entries)) > 26
     legend(ax, entries, **_ABOVE | ({"fontsize": 7, "handlelength": 0.7} if is_crowded else {}))
     ax.set(xlim=(0, occupancy.times[-1]), ylim=(0, 100), yticks=[0, 25, 50, 75, 100])
-    ax.set(xlabel=_age(unit), ylabel="Share of the cohort (%)")
+    ax.set(xlabel=age_label(unit), ylabel="Share of the cohort (%)")
     ax.locator_params(nbins=6, steps=[1, 2, 5, 10], axis="x")
     return ax
 
@@ -124,7 +124,7 @@ def plot_deaths(group: GroupFit, *, ax: "Axes | None" = None, unit: str | None =
         entries["if steady"] = ax.plot(edges[:: len(edges) - 1], [steady] * 2, color=GREY)[0]  # type: ignore[assignment]
     legend(ax, entries, **_ABOVE)
     ax.set(xlim=(0, edges[-1]), ylim=(0, 1.05 * max(*deaths.mortality, steady or 0, 1e-9)))
-    ax.set(xlabel=_age(unit), ylabel=f"Mortality per {literal(unit or 'time unit')}")
+    ax.set(xlabel=age_label(unit), ylabel=f"Mortality per {literal(unit or 'time unit')}")
     ax.locator_params(nbins=5, steps=[1, 2, 5, 10])
     return ax
 
@@ -140,7 +140,8 @@ def _required(group: GroupFit, part: Any, name: str) -> Any:
     return part
 
 
-def _age(unit: str | None) -> str:
+def age_label(unit: str | None) -> str:
+    """The label of an axis of ages."""
     return f"Age ({literal(unit)}s)" if unit else "Age (in the file's unit of time)"
 
 

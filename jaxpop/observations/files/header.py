@@ -8,7 +8,7 @@ import numpy as np
 from jaxpop.observations.files.grid import Grid
 from jaxpop.observations.roles import TableOptions
 from jaxpop.observations.table import NO_VALUE, Cell, as_text, fold, squeeze
-from jaxpop.observations.values.calendar_text import DAY, epoch_seconds, parse_date
+from jaxpop.observations.values.calendar_text import DAY, LEAP_YEAR, parse_date
 from jaxpop.observations.values.numbers import is_number, readings
 from jaxpop.support.errors import InputError
 
@@ -76,9 +76,8 @@ def _same_checks(dates: Row, ages: Row) -> bool:
     pairs = [(date, age) for date, age in zip(map(parse_date, dates), ages, strict=True) if date]
     numbers = [readings(re.sub(r"(?i)^d[a-z]* ?", "", as_text(age)))[0] for _, age in pairs]
     for order in ("dmy", "mdy"):
-        days = [date.days.get("") or date.days.get(order) or (1, 0, 0) for date, _ in pairs]
-        for year in (2000, 2001):
-            seconds = np.array([epoch_seconds(y or year, month, day) for y, month, day in days])
+        for year in (LEAP_YEAR, LEAP_YEAR + 1):  # with and without 29 February
+            seconds = np.array([date.midnight(order, year) for date, _ in pairs])
             if len(pairs) > 2 and np.ptp(seconds) > 0 and np.ptp(seconds / DAY - numbers) == 0:
                 return True
     return False

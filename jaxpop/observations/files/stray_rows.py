@@ -60,9 +60,7 @@ def _rows_where(
         else:
             codes, values = Column("", column.raw[index]).coded
         found = found[np.array([test(column, value) for value in values], bool)[codes]]
-    mask = np.zeros(len(table), bool)
-    mask[found] = True
-    return mask
+    return table.mask(found)
 
 
 def without_empty_rows(table: Table) -> Table:
@@ -255,7 +253,7 @@ def _reject_unnamed_total(table: Table) -> None:
         if is_number(cell):
             above = np.array([np.fmin(*readings(value)) for value in column.at(table.index[:-1])])
             if what := _summarises(np.fmin(*readings(cell)), above):
-                mask = np.arange(len(table)) == len(table) - 1
+                mask = table.mask([-1])
                 table.reject(mask, column, f"is the {what} of the rows above", "Delete the row.")
 
 

@@ -1,6 +1,5 @@
 """Counts of those still alive at a check, who come again in later counts."""
 
-import numpy as np
 import pandas as pd
 
 from jaxpop.observations.cells import Outcome
@@ -28,10 +27,8 @@ def last_census(table: Table, column: Column, checks: pd.DataFrame) -> pd.DataFr
     last = ~census["cohort"].duplicated(keep="last")
     final = last & (census["gone"] == census["all_gone"])
     expected = size.groupby(census["cohort"]).shift(-1).fillna(census["all_gone"])
-    mask = np.zeros(len(table), bool)
-    mask[census["row"][~final & (size != expected)]] = True
     table.reject(
-        mask,
+        table.mask(census["row"][~final & (size != expected)]),
         column,
         "counts living insects that the following counts do not add up to",
         "Correct it, or count the difference as lost. If they were taken away at that check, give "

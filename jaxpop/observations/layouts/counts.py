@@ -25,12 +25,6 @@ from jaxpop.support.errors import InputError
 _CHECK = ["cohort", "outcome", "age"]
 
 
-def _rows(table: Table, positions: object) -> np.ndarray:
-    mask = np.zeros(len(table), bool)
-    mask[np.asarray(positions, dtype=int)] = True
-    return mask
-
-
 def _read_tally(table: Table, column: Column) -> np.ndarray:
     if re.search(r"%|percent|proportion", column.name, re.IGNORECASE):
         raise InputError(
@@ -154,7 +148,7 @@ def _new_counts(table: Table, roles: Roles, entries: pd.DataFrame) -> pd.DataFra
     falls = running & (checks["count"] < checks.groupby(_CHECK[:2])["count"].cummax())
     for outcome, name in ((Outcome.EMERGED, roles.count[0]), (Outcome.DIED, roles.died)):
         table.reject(
-            _rows(table, checks["row"][falls & (checks["outcome"] == outcome)]),
+            table.mask(checks["row"][falls & (checks["outcome"] == outcome)]),
             table.column(name or roles.count[0], "count"),
             "makes the running total fall",
             "Correct it, name each vial with --cohort, or leave out --cumulative for new counts.",
@@ -184,7 +178,7 @@ def _warn_of_late_starts(
         rows = checks.merge(late[["cohort", "age"]])["row"]
         table.log.warn(
             f"The cohorts start at different checks: {counted(len(late), 'cohort')} found insects "
-            f"at the first one listed ({table.row_numbers(_rows(table, rows))}), so those count as "
+            f"at the first one listed ({table.row_numbers(table.mask(rows))}), so those count as "
             "having come at any time since age 0. If earlier checks found none, add them, or give "
             f"--interval {step:g}.",
             **_even_step(later),
@@ -223,7 +217,7 @@ def _warn_of_copies(table: Table, entries: pd.DataFrame) -> None:
     cells = pd.DataFrame({i: c.at(table.index[rows]) for i, c in enumerate(table.columns[:100])})
     if len(copies := rows[cells.duplicated().to_numpy()]):
         table.log.warn(
-            f"Exact copies of earlier rows ({table.row_numbers(_rows(table, copies))}) are added "
+            f"Exact copies of earlier rows ({table.row_numbers(table.mask(copies))}) are added "
             "to them. Delete any that was entered twice."
         )
 
@@ -240,7 +234,7 @@ def counted_cells(
         per_row = entries.drop_duplicates(["row", "outcome"]).dropna(subset="age")
         if (repeated := per_row["row"][per_row.duplicated(_CHECK)]).size:
             table.log.warn(
-                f"Several rows share a check ({table.row_numbers(_rows(table, repeated))}) and are "
+                f"Several rows share a check ({table.row_numbers(table.mask(repeated))}) and are "
                 "summed, with one --initial for all. If they are different vials, give --cohort."
             )
     warn_of_summed_cohort(table, checks)
@@ -318,7 +312,7 @@ def with_remainders(
         over.index[:100], over["total"], over["initial"], strict=False
     ):
         table.reject(
-            _rows(table, [row]),
+            table.mask([row]),
             table.column(name, "count"),
             f"brings its cohort to {reached:,.0f}, more than the {started:,.0f} that started",
             "Correct it or --initial; give --cumulative for running totals, --cohort for vials.",

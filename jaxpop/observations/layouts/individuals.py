@@ -10,7 +10,7 @@ from jaxpop.observations.layouts.histories import follow
 from jaxpop.observations.layouts.plain_names import free_columns
 from jaxpop.observations.roles import Roles
 from jaxpop.observations.table import Column, Table, counted, quote
-from jaxpop.observations.values.ages import Clock
+from jaxpop.observations.values.ages import Clock, reject_unobservable
 from jaxpop.observations.values.checks import calendar_days, previous_checks
 from jaxpop.observations.values.fates import Fate, fates_among_times, read_fates
 from jaxpop.observations.warnings import misreading, spacing
@@ -113,17 +113,9 @@ def _check_events(
         "leaves an emergence without a time",
         "Fill in its age or date.",
     )
-    table.reject(
-        ((fate == Fate.EMERGED) | (fate == Fate.DIED)) & (age == 0),
-        column,
-        "is an event at age 0, before any time had passed",
-        "Correct it, give an earlier --start, or name it with --missing if it means no event.",
-    )
-    table.reject(
-        (fate > Fate.NONE) & (age > until),
-        column,
-        "is after the end of observation",
-        "Correct it, or give a later --until.",
+    is_event = (fate == Fate.EMERGED) | (fate == Fate.DIED)
+    reject_unobservable(
+        table, column, at_age_0=is_event & (age == 0), after_end=(fate > Fate.NONE) & (age > until)
     )
 
 

@@ -17,7 +17,7 @@ from jaxpop.observations.layouts.life_stages import (
 from jaxpop.observations.layouts.plain_names import free_columns
 from jaxpop.observations.stage_roles import MOVE_KEYWORDS, StageRoles
 from jaxpop.observations.table import Column, Table, counted, fold, listing, quote, squeeze
-from jaxpop.observations.values.ages import Clock
+from jaxpop.observations.values.ages import Clock, reject_unobservable
 from jaxpop.observations.values.classes import read_classes
 from jaxpop.observations.values.labels import combine
 from jaxpop.observations.values.numbers import read_numbers
@@ -234,18 +234,7 @@ def death_columns(
 
 def _event_ages(table: Table, clock: Clock, column: Column, ages: np.ndarray) -> np.ndarray:
     """A column's `ages`, after rejecting those at which nothing can have been seen."""
-    table.reject(
-        ages == 0,
-        column,
-        "is an event at age 0, before any time had passed",
-        "Correct it, give an earlier --start, or name it with --missing if it means no event.",
-    )
-    table.reject(
-        ages > clock.until,
-        column,
-        "is after the end of observation",
-        "Correct it, or give a later --until.",
-    )
+    reject_unobservable(table, column, at_age_0=ages == 0, after_end=ages > clock.until)
     return ages
 
 

@@ -29,6 +29,21 @@ def shared_in_cohort(values: np.ndarray, cohort: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(values) & (low == high), low, values)
 
 
+def reject_unobservable(
+    table: Table, column: Column, *, at_age_0: np.ndarray, after_end: np.ndarray
+) -> None:
+    """Reject the rows whose time in `column` lies outside the observation."""
+    table.reject(
+        at_age_0,
+        column,
+        "is an event at age 0, before any time had passed",
+        "Correct it, give an earlier --start, or name it with --missing if it means no event.",
+    )
+    table.reject(
+        after_end, column, "is after the end of observation", "Correct it, or give a later --until."
+    )
+
+
 class Clock:
     """Turns each row's times into ages.
 

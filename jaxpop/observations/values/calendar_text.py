@@ -43,6 +43,7 @@ _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)")
 _EAST_ASIAN = re.compile(r"(?:(\d{4}) ?[年년] ?)?(\d{1,2}) ?[月월] ?(\d{1,2}) ?[日일]")
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
 DAY = 86400
+LEAP_YEAR = 2000  # stands in for a year that was left out, so that 29 February is a date
 
 Day = tuple[int | None, int, int]
 
@@ -60,6 +61,13 @@ class Written(NamedTuple):
     days: dict[str, Day]
     seconds: float = 0.0
     offset: float | None = None
+
+    def midnight(self, order: str, default_year: int = LEAP_YEAR) -> float:
+        """Seconds from 1970 to the start of its day under an order; NaN if that gives no date."""
+        if not (found := self.days.get("") or self.days.get(order)):
+            return math.nan
+        year, month, day = found
+        return epoch_seconds(year or default_year, month, day)
 
 
 def epoch_seconds(year: int, month: int, day: int) -> float:
@@ -81,7 +89,7 @@ def _real(days: dict[str, Day]) -> dict[str, Day]:
         order: (year, month, day)
         for order, (year, month, day) in days.items()
         if (year is None or 1700 <= year <= 2200)
-        and math.isfinite(epoch_seconds(year or 2000, month, day))
+        and math.isfinite(epoch_seconds(year or LEAP_YEAR, month, day))
     }
 
 

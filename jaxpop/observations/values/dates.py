@@ -10,13 +10,7 @@ import numpy as np
 
 from jaxpop.observations.roles import flag
 from jaxpop.observations.table import Cell, Column, Table, clean, quote, squeeze
-from jaxpop.observations.values.calendar_text import (
-    DAY,
-    Written,
-    epoch_seconds,
-    parse_clock,
-    parse_date,
-)
+from jaxpop.observations.values.calendar_text import DAY, Written, parse_clock, parse_date
 from jaxpop.observations.values.numbers import blanked, is_number, parse_numbers, readings
 from jaxpop.support.errors import InputError
 
@@ -67,8 +61,7 @@ def _orders_shown(dates: Iterable[Written | None]) -> set[str]:
 
 
 def _span(dates: Sequence[Written], order: str) -> float:
-    days = [date.days[order] for date in dates if order in date.days]
-    seconds = [epoch_seconds(year or 2000, month, day) for year, month, day in days]
+    seconds = [date.midnight(order) for date in dates if order in date.days]
     return (max(seconds) - min(seconds)) / DAY if seconds else math.inf
 
 
@@ -134,11 +127,7 @@ def _offsets(table: Table, dates: Sequence[Written | None]) -> np.ndarray:
 
 
 def _seconds(dates: Sequence[Written | None], order: str, year: int) -> np.ndarray:
-    seconds = np.full(len(dates), np.nan)
-    for position, date in enumerate(dates):
-        if date and (day := date.days.get("") or date.days.get(order)):
-            seconds[position] = epoch_seconds(day[0] or year, day[1], day[2]) + date.seconds
-    return seconds
+    return np.array([d.midnight(order, year) + d.seconds if d else np.nan for d in dates])
 
 
 def _is_yearless(date: Written | None) -> bool:
@@ -218,7 +207,7 @@ def refuse_new_year(table: Table, times: Times) -> None:
     rows = np.flatnonzero(times.yearless & ~np.isnan(times.values))
     leaps = rows[1:][np.abs(np.diff(times.values[rows])) > 270 * DAY]
     if len(leaps) and times.column is not None:
-        where = table.cite(np.arange(len(table)) == leaps[0], times.column)
+        where = table.cite(table.mask(leaps[:1]), times.column)
         raise InputError(
             f"In {table.source}, {where} may be in another year than the row before. Write the "
             "dates with their year."

@@ -18,7 +18,7 @@ from jaxpop.observations.table import (
     quote,
     squeeze,
 )
-from jaxpop.observations.values.calendar_text import DAY, epoch_seconds, parse_date
+from jaxpop.observations.values.calendar_text import DAY, parse_date
 from jaxpop.observations.values.fates import WORDS, Fate
 from jaxpop.observations.values.numbers import is_number, readings
 from jaxpop.support.errors import InputError
@@ -46,11 +46,10 @@ def _holds_counts(table: Table, column: Column) -> bool:
 
 def _steps(cells: list[Cell]) -> list[np.ndarray]:
     """The days from each cell to the next, under each way of reading them."""
-    dates = [date.days for date in map(parse_date, cells) if date]
+    dates = [date for date in map(parse_date, cells) if date]
     if not dates:
         return [np.diff([readings(cell)[0] for cell in cells])]
-    days = ([d.get("") or d.get(order) or (1, 0, 0) for d in dates] for order in ("dmy", "mdy"))
-    return [np.diff([epoch_seconds(y or 2000, m, d) / DAY for y, m, d in each]) for each in days]
+    return [np.diff([date.midnight(order) for date in dates]) / DAY for order in ("dmy", "mdy")]
 
 
 def _looks_like_checks(table: Table, time: str) -> bool:
@@ -174,9 +173,10 @@ def warn_of_outliers(
     previous = tail.groupby("cohort")["age"].shift().fillna(tail["cohort"].map(near))
     beyond = tail[(tail["age"] > 4 * previous).groupby(tail["cohort"]).cummax()]
     beyond = beyond[beyond.groupby("cohort")["age"].transform("size") <= beyond["size"] / 4]
-    mask = np.zeros(len(table), bool)
-    mask[beyond["row"]] = True
-    if (mask := mask if among is None else mask & among).any():
+    mask = table.mask(beyond["row"])
+    if among is not None:
+        mask &= among
+    if mask.any():
         table.log.remark(
             f"On {table.cite(mask, column)} gives an age of {age[mask][0]:g}, over four times the "
             f"others of its cohort ({table.row_numbers(mask)}). Check it, or name it with "
@@ -214,8 +214,7 @@ def warn_of_headings(table: Table, eventless: np.ndarray) -> None:
             and (numbered or (" " in as_text(cell) and not spaced))
             for cell in own
         ]
-        mask = np.zeros(len(table), bool)
-        mask[rows[alone & np.array(odd)]] = True
+        mask = table.mask(rows[alone & np.array(odd)])
         if mask.any():
             table.log.warn(
                 f"On {table.cite(mask, column)} stands alone, and counts as an insect with no "
@@ -233,7 +232,7 @@ def warn_of_summed_cohort(table: Table, checks: pd.DataFrame) -> None:
         found["half"] & (found["size"] > 1) & (2 * found["count"] == found["count"].sum())
     ]
     if cohorts.ngroups > 2 and len(found):
-        rows = np.isin(np.arange(len(table)), checks["row"][checks["cohort"] == found.index[0]])
+        rows = table.mask(checks["row"][checks["cohort"] == found.index[0]])
         table.log.warn(
             f"The counts on {table.row_numbers(rows)} equal those of all other cohorts together. "
             "If they are totals, leave them out with --drop."
