@@ -27,8 +27,10 @@ from jaxpop.support.errors import InputError, JaxpopWarning
 from jaxpop.support.files import require_room, writing
 from jaxpop.workflow.weather import as_weather
 
-FORECAST_FILES = ("forecast.csv", "emergence.csv", "forecast.png")
-MAP_FILES = ("forecast.nc", "forecast.png")
+_OUTCOMES_FILE, _EMERGENCE_FILE = "forecast.csv", "emergence.csv"
+_GRID_FILE, _PICTURE_FILE = "forecast.nc", "forecast.png"
+FORECAST_FILES = (_OUTCOMES_FILE, _EMERGENCE_FILE, _PICTURE_FILE)
+MAP_FILES = (_GRID_FILE, _PICTURE_FILE)
 
 _PER_DAY = {"hour": 24.0, "day": 1.0, "week": 1 / 7}
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d)?)?")
@@ -127,17 +129,17 @@ def predict(
 
 def _write(forecast: Forecast | ForecastMap, folder: Path) -> None:
     if isinstance(forecast, Forecast):
-        write_sheet(forecast.to_frame(), folder / FORECAST_FILES[0])
-        write_sheet(forecast.emergence_frame().round(6), folder / FORECAST_FILES[1])
-        save_forecast_picture(forecast, folder / FORECAST_FILES[2])
+        write_sheet(forecast.to_frame(), folder / _OUTCOMES_FILE)
+        write_sheet(forecast.emergence_frame().round(6), folder / _EMERGENCE_FILE)
+        save_forecast_picture(forecast, folder / _PICTURE_FILE)
         return
     dataset = forecast.to_xarray()
     # As numbers of days, in which a blank is NaN to every reader of netCDF.
     in_days = {"units": "days since 1970-01-01", "dtype": "float64"}
     encoding = {name: in_days for name, own in dataset.items() if own.dtype.kind == "M"}
     # Encoded in memory, because HDF5 can crash the process when it meets a full disk.
-    (folder / MAP_FILES[0]).write_bytes(dataset.to_netcdf(engine="h5netcdf", encoding=encoding))
-    save_map_picture(forecast, folder / MAP_FILES[1])
+    (folder / _GRID_FILE).write_bytes(dataset.to_netcdf(engine="h5netcdf", encoding=encoding))
+    save_map_picture(forecast, folder / _PICTURE_FILE)
 
 
 def forecast_json(forecast: Forecast | ForecastMap) -> str:

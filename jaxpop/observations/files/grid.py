@@ -1,11 +1,20 @@
 """The cells of a file before any is taken for a header."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxpop.observations.table import Cell, clean
+
+
+class Merged(NamedTuple):
+    """A range of merged cells by its first and last rows and columns, from 0."""
+
+    top: int
+    left: int
+    bottom: int
+    right: int
 
 
 @dataclass(eq=False)
@@ -17,7 +26,7 @@ class Grid:
         details: The format, and the encoding, delimiter or sheet.
         top: How many rows of the sheet lie above the first.
         left: How many columns of the sheet lie before the first.
-        merged: First row, first column, last row and last column of each merged range.
+        merged: The merged ranges.
         lengths: How many cells each line of a text file had, where that is known.
         names: A header known already, as a frame's is: a tuple of levels for each column.
         stacked: The further sheets that were asked for with this one.
@@ -27,7 +36,7 @@ class Grid:
     details: dict[str, Any]
     top: int = 0
     left: int = 0
-    merged: list[tuple[int, int, int, int]] = field(default_factory=list)
+    merged: list[Merged] = field(default_factory=list)
     lengths: np.ndarray | None = None
     names: list[tuple[Cell, ...]] | None = None
     reading: list[str] = field(default_factory=list)

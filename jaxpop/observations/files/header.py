@@ -116,7 +116,7 @@ def _continues(
 
 def _extent(grid: Grid, rows: Sequence[Row], first: int, *, fixed: bool, wide: bool) -> range:
     """The rows of the header around the row `first`."""
-    spanning = {r for r0, _, r1, _ in grid.merged if r0 < len(rows) for r in (r0, r1)}
+    spanning = {r for span in grid.merged if span.top < len(rows) for r in (span.top, span.bottom)}
     last = first
     while last + 1 < min(len(rows), first + 4) and _continues(
         rows[last],
@@ -170,9 +170,9 @@ def header_levels(grid: Grid, header: range) -> list[tuple[Cell, ...]]:
     """Each column's cell in each header row; an upper cell also heads the gaps to its right."""
     rows = grid.rows(header.start, header.stop)
     for level, row in enumerate(rows[:-1]):
-        ranges = [(c0, c1) for r0, c0, _, c1 in grid.merged if r0 == header.start + level]
+        spans = [span for span in grid.merged if span.top == header.start + level]
         for position in range(1, len(row)):
-            inside = any(c0 < position <= c1 for c0, c1 in ranges) if ranges else True
+            inside = not spans or any(span.left < position <= span.right for span in spans)
             if row[position] == "" and inside and rows[-1][position] != "":
                 row[position] = row[position - 1]
     return list(zip(*rows, strict=True))

@@ -198,12 +198,12 @@ def _columns(grid: Grid, levels: Sequence[tuple[Cell, ...]], first_row: int) -> 
     for position, (cells, raw) in enumerate(zip(levels, grid.columns, strict=True), grid.left + 1):
         name = " ".join(dict.fromkeys(as_text(cell) for cell in cells if cell != ""))
         columns.append(Column(name or f"#{position}", raw[first_row:], position, cells))
-    for r0, c0, r1, c1 in grid.merged:
-        if c0 == c1 and r0 >= first_row:
-            column = columns[c0]
+    for span in grid.merged:
+        if span.left == span.right and span.top >= first_row:
+            column = columns[span.left]
             if column.copied is None:
                 column.copied = np.zeros(len(column.raw), bool)
-            column.copied[r0 + 1 - first_row : r1 + 1 - first_row] = True
+            column.copied[span.top + 1 - first_row : span.bottom + 1 - first_row] = True
     return columns
 
 

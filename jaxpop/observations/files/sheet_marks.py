@@ -9,6 +9,7 @@ from xml.parsers import expat
 from xml.sax.saxutils import quoteattr
 
 from jaxpop.observations import limits
+from jaxpop.observations.files.grid import Merged
 from jaxpop.observations.table import UNCALCULATED
 from jaxpop.support.errors import InputError
 
@@ -37,7 +38,7 @@ class Marks:
 
     cells: dict[tuple[int, int], str] = field(default_factory=dict)
     hidden: list[int] = field(default_factory=list)
-    merged: list[tuple[int, int, int, int]] = field(default_factory=list)
+    merged: list[Merged] = field(default_factory=list)
     refusal: InputError | None = None
     start: int = 0
     stop: int = 0
@@ -163,7 +164,7 @@ class _OdsSheets:
             across = int(attributes.get("table:number-columns-spanned", 1)) - 1
             if saved and (down > 0 or across > 0):
                 row, column = self.row - 1, self.column - 1
-                self.current.merged.append((row, column, row + down, column + across))
+                self.current.merged.append(Merged(row, column, row + down, column + across))
             error = "#ERROR!" * (attributes.get("calcext:value-type") == "error")
             self.failed = [(self.row, self.column)] if error else []
             if error or formula is not None:

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxpop.observations import limits
 from jaxpop.observations.files import sheet_marks
-from jaxpop.observations.files.grid import Grid
+from jaxpop.observations.files.grid import Grid, Merged
 from jaxpop.observations.files.sheet_marks import Marks
 from jaxpop.observations.table import clean, fold, listing, quote, squeeze
 from jaxpop.support.errors import InputError
@@ -26,7 +26,7 @@ _ELAPSED = re.compile(r"\[(h+|m+|s+)\]", re.IGNORECASE)  # a format of durations
 class _Sheet(NamedTuple):
     rows: list[list[Any]]
     corner: tuple[int, int]  # the row and column of the first cell, from 0
-    merged: list[tuple[int, int, int, int]]
+    merged: list[Merged]
 
 
 class _Book(NamedTuple):
@@ -86,7 +86,7 @@ def _open_archive(data: bytes, source: str) -> _Book:
         elif refusal := by_name[name].refusal:
             raise refusal
         sheet = workbook.get_sheet_by_name(name)
-        merged = [(*first, *last) for first, last in sheet.merged_cell_ranges or ()]
+        merged = [Merged(*first, *last) for first, last in sheet.merged_cell_ranges or ()]
         return _Sheet(sheet.to_python(nrows=most), sheet.start or (0, 0), merged)
 
     def marks(name: str) -> Marks:
@@ -123,7 +123,7 @@ def _open_xls(data: bytes) -> _Book:
     def load(name: str, most: int | None) -> _Sheet:
         sheet = book.sheet_by_name(name)
         rows = [list(map(value, sheet.row(row))) for row in range(sheet.nrows)[:most]]
-        merged = [(r0, c0, r1 - 1, c1 - 1) for r0, r1, c0, c1 in sheet.merged_cells]
+        merged = [Merged(r0, c0, r1 - 1, c1 - 1) for r0, r1, c0, c1 in sheet.merged_cells]
         return _Sheet(rows, (0, 0), merged)
 
     def marks(name: str) -> Marks:
@@ -233,13 +233,13 @@ def _grid(book: _Book, name: str, source: str) -> Grid:
     loaded, marks = book.load(name, None), book.marks(name)
     cells, (top, left) = _cells(loaded, marks), loaded.corner
     merged = [
-        (r0 - top, c0 - left, r1 - top, c1 - left)
-        for r0, c0, r1, c1 in loaded.merged or marks.merged
-        if 0 <= r0 - top < cells.shape[0] and 0 <= c0 - left < cells.shape[1]
+        Merged(span.top - top, span.left - left, span.bottom - top, span.right - left)
+        for span in loaded.merged or marks.merged
+        if 0 <= span.top - top < cells.shape[0] and 0 <= span.left - left < cells.shape[1]
     ]
-    for r0, c0, r1, c1 in merged:
-        if c0 == c1:  # a label merged down its rows holds for each of them
-            cells[r0 : r1 + 1, c0] = cells[r0, c0]
+    for span in merged:
+        if span.left == span.right:  # a label merged down its rows holds for each of them
+            cells[span.top : span.bottom + 1, span.left] = cells[span.top, span.left]
     warnings = []
     hidden = [row for row in marks.hidden if top < row <= top + len(cells)]
     if hidden := [row for row in hidden if any(cell != "" for cell in cells[row - 1 - top])]:

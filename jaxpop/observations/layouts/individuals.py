@@ -1,6 +1,7 @@
 """Sheets with one row for each insect."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,13 @@ from jaxpop.observations.values.fates import Fate, fates_among_times, read_fates
 from jaxpop.observations.warnings import misreading, spacing
 from jaxpop.support.errors import InputError
 
-Record = tuple[Column, np.ndarray, np.ndarray]  # a column of times, each row's fate and its age
+
+class Record(NamedTuple):
+    """What one column says of each row."""
+
+    column: Column
+    fate: np.ndarray
+    age: np.ndarray
 
 
 def _timed_record(table: Table, roles: Roles, clock: Clock) -> Record | None:
@@ -28,10 +35,10 @@ def _timed_record(table: Table, roles: Roles, clock: Clock) -> Record | None:
     words = table.column(roles.fate, "fate")
     fate = read_fates(table, words, roles.fate_words)
     if roles.time is None:
-        return words, fate, np.full(len(table), np.nan)
+        return Record(words, fate, np.full(len(table), np.nan))
     column = table.column(roles.time, "time")
     table.log.note(f"The time of each fate is in {quote(column.name)}.")
-    return column, fate, clock.ages(column)
+    return Record(column, fate, clock.ages(column))
 
 
 def _outcome_record(table: Table, roles: Roles, clock: Clock, column: Column, fate: Fate) -> Record:
@@ -52,7 +59,7 @@ def _outcome_record(table: Table, roles: Roles, clock: Clock, column: Column, fa
         ages = clock.ages(replace(column, raw=raw))
     else:
         ages = clock.ages(column)
-    return column, np.where(np.isnan(ages), worded, fate), ages
+    return Record(column, np.where(np.isnan(ages), worded, fate), ages)
 
 
 def _records(table: Table, roles: Roles, clock: Clock) -> list[Record]:
@@ -127,7 +134,7 @@ def individual_cells(
     fate, age = _first_events(table, roles, clock, records)
     previous = None
     if roles.checks:
-        noted = [own for _, _, own in records]
+        noted = [record.age for record in records]
         previous, unchecked = previous_checks(table, roles.checks, clock, age, noted, group)
         for column, _, own in records:
             remedy = "Correct it, or add it to --checks."
@@ -162,7 +169,7 @@ def individual_cells(
     recorded = bool((used & (fate == Fate.DIED)).any())
     if roles.died is not None and not recorded:
         column = table.column(roles.died, "died")
-        in_column = next(own for source, own, _ in records if source is column)
+        in_column = next(record.fate for record in records if record.column is column)
         is_unexplained = roles.initial is not None or bool((good & (fate == Fate.NONE)).any())
         of_adults = good & (fate == Fate.EMERGED) & (in_column == Fate.DIED)
         recorded = not misreading.holds_only_adults(table, column, of_adults, is_unexplained)

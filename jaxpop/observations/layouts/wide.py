@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import replace
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -38,19 +38,33 @@ _SEX = r"(^| )(f|m|♀|♂|females?|males?)$"
 _UNITS = {"", "d", "day", "days", "h", "hr", "hours", "min", "dd", "wk", "weeks"}
 
 
-def _time_in(cell: Cell) -> tuple[str, Cell, str] | None:
-    """The style of a heading such as "Day 3 dead", its time, and any word after it."""
+class _TimedCell(NamedTuple):
+    """A cell of the header such as "Day 3 dead", whose parts are "day", "3" and "dead"."""
+
+    style: str
+    time: Cell
+    suffix: str = ""
+
+
+class CheckHeading(NamedTuple):
+    """The time that heads a column, and the other words of its heading."""
+
+    time: Cell
+    words: list[str]
+
+
+def _time_in(cell: Cell) -> _TimedCell | None:
     if cell == "":
         return None
     if parse_date(cell):
-        return "<date>", cell, ""
+        return _TimedCell("<date>", cell)
     if is_number(cell):
-        return "", cell, ""
+        return _TimedCell("", cell)
     if (match := _NUMBERED.fullmatch(as_text(cell))) and fold(match[1]) not in _NOT_TIMES:
         if re.fullmatch(r"\+|[°º]? ?c|[°º].?|%", after := fold(match[3])):
             return None
         unit = after[:1] if after in _UNITS else ""
-        return fold(match[1]) or unit, match[2], "" if after in _UNITS else match[3]
+        return _TimedCell(fold(match[1]) or unit, match[2], "" if after in _UNITS else match[3])
     return None
 
 
@@ -68,13 +82,13 @@ def _varies_within(checks: list[Column], level: int, other: int) -> bool:
     return len(pairs) > 1.5 * len({time for time, _ in pairs})
 
 
-def check_columns(table: Table, roles: Roles) -> dict[Column, tuple[Cell, list[str]]]:
-    """The columns headed by a time, each with that time and the other words of its heading."""
+def check_columns(table: Table, roles: Roles) -> dict[Column, CheckHeading]:
+    """The columns headed by a time, in the row and the style that most of them share."""
     words, free = vocabulary(roles.fate_words), _free(table, roles)
     times = {column: list(map(_time_in, column.levels)) for column in free}
 
-    def style(level: int, time: tuple[str, Cell, str]) -> tuple[int, str]:
-        return level, "<fate>" if time[0] in words else time[0]
+    def style(level: int, cell: _TimedCell) -> tuple[int, str]:
+        return level, "<fate>" if cell.style in words else cell.style
 
     styles = Counter(style(i, t) for row in times.values() for i, t in enumerate(row) if t)
     if not styles:
@@ -94,31 +108,31 @@ def check_columns(table: Table, roles: Roles) -> dict[Column, tuple[Cell, list[s
     divides = [_varies_within(checks, level, other) for other in depth]
     found = {}
     for column, row in times.items():
-        if (time := row[level]) and style(level, time) == (level, chosen):
+        if (timed := row[level]) and style(level, timed) == (level, chosen):
             # Another row's number restates the check, unless it divides the check into vials.
             others = [
                 as_text(cell)
                 for i, (cell, t) in enumerate(zip(column.levels, row, strict=True))
                 if not t or (i != level and divides[i])
             ]
-            texts = [text for text in (*others, time[0] * (chosen == "<fate>"), time[2]) if text]
+            fate = timed.style if chosen == "<fate>" else ""  # as in "dead 3"
+            texts = [text for text in (*others, fate, timed.suffix) if text]
             if not any(TOTAL.fullmatch(text) for text in texts):
-                found[column] = (time[1], texts)
+                found[column] = CheckHeading(timed.time, texts)
     return found
 
 
-def _check_headings(
-    table: Table, free: list[Column], found: dict[Column, tuple[Cell, list[str]]]
-) -> None:
+def _check_headings(table: Table, free: list[Column], found: dict[Column, CheckHeading]) -> None:
     if not found:
         raise InputError(
             f"--wide needs columns headed by a day or date, such as 3, Day 3 or 2024-05-31. "
             f"{table.headings()}"
         )
     repeats = Counter((time, *map(fold, texts)) for time, texts in found.values())
-    if (most := repeats.most_common(1)[0])[1] > 1:
+    (commonest_time, *_), uses = repeats.most_common(1)[0]
+    if uses > 1:
         raise InputError(
-            f"{most[1]} columns of {table.source} are headed {quote(most[0][0])}. Correct the "
+            f"{uses} columns of {table.source} are headed {quote(commonest_time)}. Correct the "
             "heading, or give --header-rows if a further row tells them apart."
         )
     positions = [column.position for column in found]
@@ -140,7 +154,7 @@ def _check_headings(
             )
 
 
-def _warn_of_order(table: Table, found: dict[Column, tuple[Cell, list[str]]]) -> None:
+def _warn_of_order(table: Table, found: dict[Column, CheckHeading]) -> None:
     """A day that is out of step with its neighbours is probably mistyped."""
     times = [readings(time)[0] for time, _ in found.values()]
     for column, before, own, after in zip(
@@ -152,7 +166,7 @@ def _warn_of_order(table: Table, found: dict[Column, tuple[Cell, list[str]]]) ->
 
 
 def _fates(
-    table: Table, roles: Roles, found: dict[Column, tuple[Cell, list[str]]], are_vials: bool
+    table: Table, roles: Roles, found: dict[Column, CheckHeading], are_vials: bool
 ) -> list[str] | None:
     """The fate named in each heading, if any names one."""
     words = vocabulary(roles.fate_words)
@@ -197,7 +211,7 @@ def _vial_heading(table: Table, roles: Roles) -> str | None:
     return next((name for name in unmatched if re.match(VIAL, squeeze(name))), None)
 
 
-def sub_headings(roles: Roles, found: dict[Column, tuple[Cell, list[str]]]) -> list[str]:
+def sub_headings(roles: Roles, found: dict[Column, CheckHeading]) -> list[str]:
     """What heads each column of a check besides its time, a fate or a sex."""
     words = vocabulary(roles.fate_words)
     return [
@@ -206,7 +220,7 @@ def sub_headings(roles: Roles, found: dict[Column, tuple[Cell, list[str]]]) -> l
     ]
 
 
-def _is_sex(text: str, found: dict[Column, tuple[Cell, list[str]]]) -> bool:
+def _is_sex(text: str, found: dict[Column, CheckHeading]) -> bool:
     """F is a sex beside M, and a vial beside E."""
     is_lettered = fold(text) == "f" and any("E" in texts for _, texts in found.values())
     return bool(re.search(_SEX, fold(text))) and not is_lettered

@@ -82,7 +82,8 @@ class _Screen:
         self._parser.StartElementHandler = self._open
         self._parser.EndElementHandler = self._close
         self._depth = self._elements = self._components = self._attributes = self._namespaces = 0
-        self._formula: tuple[int, int] | None = None  # depth, and elements before it
+        self._formula_depth: int | None = None  # None outside a <math>
+        self._elements_before_formula = 0
         self._skipped_depth: int | None = None
         self._cuts: list[tuple[int, int]] = []
         self._cut_from: int | None = None
@@ -116,11 +117,11 @@ class _Screen:
         if self._skipped_depth is not None:
             return
         self._end_cut()
-        if depth and self._formula is None and _is_skipped(qualified):
+        if depth and self._formula_depth is None and _is_skipped(qualified):
             self._skipped_depth, self._cut_from = depth, self._parser.CurrentByteIndex
             return
         self._elements += 1
-        self._components += self._formula is None
+        self._components += self._formula_depth is None
         self._attributes += size
         smaller = "Use a smaller model."
         self._check(size, limits.ATTRIBUTES, "has {} attributes", "Remove some.")
@@ -129,17 +130,17 @@ class _Screen:
         self._check(self._attributes, limits.ALL_ATTRIBUTES, "brings it to {} attributes", smaller)
         if depth == 0:
             _require_readable(tag, attributes)
-        if self._formula is not None:
-            size = self._elements - self._formula[1]
+        if self._formula_depth is not None:
+            size = self._elements - self._elements_before_formula
             what = "has a formula of {} elements or more"
             self._check(size, limits.FORMULA_ELEMENTS, what, "Split it with assignment rules.")
         elif tag == "math":
-            self._formula = depth, self._elements
+            self._formula_depth, self._elements_before_formula = depth, self._elements
 
     def _close(self, _: str) -> None:
         depth = self._depth = self._depth - 1
-        if self._formula is not None and self._formula[0] == depth:
-            self._formula = None
+        if self._formula_depth == depth:
+            self._formula_depth = None
         if self._skipped_depth is None:
             self._end_cut()
         elif self._skipped_depth == depth:
