@@ -96,8 +96,10 @@ def derive(table: Table, stated: Roles) -> Observations:
     named = [(n, role) for role in ("by", "conditions", "cohort") for n in getattr(roles, role)]
     columns = [table.column(name, role) for name, role in named]
     labels = read_label_columns(table, columns)
-    by = tuple(labels)[: len(set(columns[: len(roles.by)]))]
-    factors = list(labels)[: len(set(columns[: len(roles.by) + len(roles.conditions)]))]
+    # The labels keep the order of `columns`, but hold a column that has two roles only once.
+    by_columns = set(columns[: len(roles.by)])
+    factor_columns = set(columns[: len(roles.by) + len(roles.conditions)])
+    by, factors = tuple(labels)[: len(by_columns)], list(labels)[: len(factor_columns)]
     cohort, cohorts = combine(labels, ~table.bad)
     _check_groups(cohorts, by)
     clock, start_column = Clock(table, roles, cohort), None
@@ -111,12 +113,13 @@ def derive(table: Table, stated: Roles) -> Observations:
     if roles.count:
         cells, recorded = counted_cells(table, roles, clock, cohort)
     else:
+        # A bad row's cohort is -1, which picks the -1 that is appended.
         group = np.append(_group_numbers(cohorts, factors), -1)[cohort]
         cells, recorded = individual_cells(table, roles, clock, cohort, group)
     if roles.initial is not None:
         cells = with_remainders(table, roles, clock, cohort, cells, recorded)
     deaths = _deaths(cells, recorded, roles)
-    ends = np.fmin(clock.until[cells.index], np.inf)
+    ends = np.fmin(clock.until[cells.index], np.inf)  # NaN, for no end, becomes inf
     if len(ends) and ends.min() < ends.max():
         cells = cells.assign(until=ends)
     known_class, classes = read_classes(table, roles.class_)
@@ -130,7 +133,8 @@ def derive(table: Table, stated: Roles) -> Observations:
         cells = _merged(details[[*_KEYS, "count"]])
     _describe(table, cells, cohorts, by, deaths)
     _warn_of_outcomes(table, roles, cells, cohorts[factors], deaths)
-    until, from_checks = clock.until[~table.bad], roles.count or roles.individual or roles.checks
+    until = clock.until[~table.bad]
+    from_checks = roles.count or roles.individual or roles.checks
     return Observations(
         cells=cells,
         cohorts=cohorts,
@@ -217,7 +221,7 @@ def _summed(
     check_limit(int(sizes.sum()), 1000 * limits.COUNT, "The table counts {} insects", "Check it.")
     present = sizes > 0
     if by and not present.all():
-        groups = cohorts[list(by)].assign(**{"\0size": sizes}).groupby(list(by))["\0size"].sum()
+        groups = pd.Series(sizes).groupby([cohorts[name] for name in by]).sum()
         if (absent := groups.index[groups == 0]).size:
             table.log.warn(
                 f"No insect is left in {counted(absent.size, 'group')}, such as "

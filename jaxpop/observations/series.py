@@ -186,7 +186,8 @@ def _assemble(
     lengths = np.bincount(number[rows])
     limits.check_shape(int(lengths.max()), len(columns), limits.CELLS // len(lengths))
     steps, ends = np.arange(lengths.max()), lengths[:, None]
-    padded = rows[np.cumsum(lengths)[:, None] - ends + np.minimum(steps, ends - 1)]
+    firsts = (np.cumsum(lengths) - lengths)[:, None]  # where each series starts in `rows`
+    padded = rows[firsts + np.minimum(steps, ends - 1)]  # a short series repeats its last row
     table.log.note(
         f"{len(frame):,} series of {listing([quote(name) for name in columns])} over "
         f"{quote(clock.name)}, with {counted(np.isnan(counts[rows]).sum(), 'missing value')}."

@@ -36,7 +36,7 @@ UNCALCULATED = "=formula with no saved value: open and save the file"
 FAILED_FORMULA = re.compile(rf"#[¡¿]?[A-ZÁ-Ú/0]{{3,12}}[!?]|Err:\d{{3}}|{UNCALCULATED}")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad"))
 _LISTED = 10
-_SMALL_SHARE = 0.1
+_SMALL_SHARE = 0.1  # of the rows; if more are bad, skipping them is not suggested
 
 
 def clean(value: Any) -> Cell:
@@ -127,9 +127,10 @@ class Column:
             codes, distinct = pd.factorize(self.raw)
         except (TypeError, UnicodeError):  # a frame's cells can be lists or broken text
             codes, distinct = pd.factorize(np.array([clean(v) for v in self.raw], dtype=object))
-        has_bits = distinct.dtype == object and not {0, 1}.isdisjoint(distinct)
-        if has_bits and bool in set(map(type, self.raw)):  # True == 1, but TRUE is no number
+        has_0_or_1 = distinct.dtype == object and not {0, 1}.isdisjoint(distinct)
+        if has_0_or_1 and bool in set(map(type, self.raw)):  # True == 1, but TRUE is no number
             codes, distinct = pd.factorize(np.array([clean(v) for v in self.raw], dtype=object))
+        # `tolist` would widen a float32 0.1 to 0.10000000149.
         values = list(map(clean, distinct if distinct.dtype == np.float32 else distinct.tolist()))
         if codes.min(initial=0) < 0:
             codes = np.where(codes < 0, len(values), codes)
@@ -338,9 +339,8 @@ class Table:
             "value": np.array(list(map(as_text, values)), dtype=object)[codes],
         }
         if "sheet_column" in self.details:
-            found["column"] = (
-                self.sheet_names()[new] + "!" + found["column"]
-            )  # as formulas write it
+            # Sheet!column, as formulas write it.
+            found["column"] = self.sheet_names()[new] + "!" + found["column"]
         self.log.problems.append(pd.DataFrame({**found, "problem": problem, "remedy": remedy}))
 
     def report_bad_rows(self) -> None:

@@ -27,8 +27,12 @@ def _declared(data: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
-    even, odd = data[0:2000:2].count(0), data[1:2000:2].count(0)
-    if max(even, odd) > min(len(data), 2000) / 8 and min(even, odd) < max(even, odd) / 4:
+    # In UTF-16, every ASCII character has a zero byte, and always on the same side.
+    head = data[:2000]
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    has_many_zeros = max(even, odd) > len(head) / 8
+    is_one_sided = min(even, odd) < max(even, odd) / 4
+    if has_many_zeros and is_one_sided:
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
 

@@ -20,6 +20,7 @@ from jaxpop.support.errors import InputError
 _NAMES = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
 _SAMPLE = 300_000
 _PIECE = 1_000_000
+_SCORE_OF_SPACES = 0.01  # below that of any other mark that splits over a tenth of the lines
 _END = "\x00"  # `decode` lets none through, so a line of it shows whether every quote was closed
 
 
@@ -36,7 +37,7 @@ def _sample(text: str, delimiter: str) -> list[list[str]]:
 
 
 def _score(text: str, delimiter: str) -> float:
-    """The share of lines that a mark splits into the commonest number of cells, above one."""
+    """The share of lines that a mark splits, plus half the share that it splits alike."""
     records = [record for record in _sample(text, delimiter) if any(record)]
     if delimiter == " ":
         records = [[cell for cell in record if cell] for record in records]
@@ -46,12 +47,15 @@ def _score(text: str, delimiter: str) -> float:
     # Decimal commas split the lines below a header, but not the header.
     if delimiter == "," and all(is_number(",".join(record)) for record in split):
         return 0.0
-    commonest = Counter(map(len, split)).most_common(1)[0][1]
+    agreeing = max(Counter(map(len, split)).values())  # lines with the commonest number of cells
     if delimiter == " ":
         numeric = sum(any(map(is_number, record)) for record in split)
         is_headed = not re.match(r"\w{21}", records[0][0])  # fixed-width codes have no header
-        return 0.01 * (commonest >= 0.9 * len(records) and numeric >= len(split) / 2 and is_headed)
-    return (len(split) + commonest / 2) / len(records) if len(split) > len(records) / 10 else 0.0
+        is_table = agreeing >= 0.9 * len(records) and numeric >= len(split) / 2 and is_headed
+        return _SCORE_OF_SPACES if is_table else 0.0
+    if len(split) <= len(records) / 10:
+        return 0.0
+    return (len(split) + agreeing / 2) / len(records)
 
 
 def _mark_of_last_lines(text: str) -> str | None:
@@ -141,13 +145,16 @@ def _split_any(text: str, delimiter: str, source: str) -> tuple[list[np.ndarray]
 
 def _holds_rows(cell: str, delimiter: str, width: int) -> bool:
     """Whether a quoted cell has swallowed whole rows, as happens between two ditto marks."""
-    if cell[0] == delimiter != " " and cell.count(delimiter) >= width - 1 > 0:
+    if width <= 1 or delimiter == " ":
+        return False
+    marks_in_a_row = width - 1
+    if cell[0] == delimiter and cell.count(delimiter) >= marks_in_a_row:
         return True
-    lines = cell.split("\n")
-    whole = any(line.count(delimiter) == width - 1 for line in lines[1:])
-    return (
-        width > 1 and delimiter != " " and whole and (len(lines) > 2 or width > 2 or not lines[0])
-    )
+    first, *later = cell.split("\n")
+    has_whole_row = any(line.count(delimiter) == marks_in_a_row for line in later)
+    # With two columns, one comma in a note of two lines would pass for a row.
+    may_be_note = width == 2 and len(later) == 1 and first != ""
+    return has_whole_row and not may_be_note
 
 
 def read_delimited(data: bytes, options: TableOptions, source: str) -> Grid:

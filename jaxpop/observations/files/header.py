@@ -12,7 +12,8 @@ from jaxpop.observations.values.calendar_text import DAY, LEAP_YEAR, parse_date
 from jaxpop.observations.values.numbers import is_number, readings
 from jaxpop.support.errors import InputError
 
-_SEARCHED = 200
+# How much of a sheet is searched for its header.
+_FEWEST_ROWS, _MOST_ROWS, _MOST_CELLS = 20, 200, 200_000
 Row = list[Cell]
 
 
@@ -35,7 +36,7 @@ def _is_comment(row: Row) -> bool:
 def _by_shape(rows: Sequence[Row]) -> int:
     """The first row about as wide as the table that is not a title or a "name: value" line."""
     widths = sorted(filter(None, map(_filled, rows)))
-    usual = widths[len(widths) * 3 // 4]
+    usual = widths[len(widths) * 3 // 4]  # the upper quartile, as titles and gaps only lower it
     wide = [i for i, row in enumerate(rows) if _filled(row) > usual / 2 and not _is_comment(row)]
     for position in wide[:20]:
         row = rows[position]
@@ -107,7 +108,9 @@ def _continues(
     columns = zip(*filter(_filled, data), strict=True)
     labels = (cells for cells, own in zip(columns, lower, strict=False) if own == "")
     always_filled = any(all(fold(cell) not in NO_VALUE for cell in cells) for cells in labels)
-    unit = r"[(\[].*[)\]]|[°º] ?[CF]|" + "|[-–]+" * always_filled
+    unit = r"[(\[].*[)\]]|[°º] ?[CF]|"  # in brackets, or °C or °F, or an empty cell
+    if always_filled:
+        unit += "|[-–]+"
     units = all(re.fullmatch(unit, as_text(cell)) for cell in lower)
     fills_gaps = any(upper[position] == "" for position in over_values)
     repeats = wide and len(over_values) > 1
@@ -142,7 +145,8 @@ def _extent(grid: Grid, rows: Sequence[Row], first: int, *, fixed: bool, wide: b
 def find_header(grid: Grid, options: TableOptions, expected: Sequence[str]) -> range:
     """The rows of `grid` that make its header."""
     start = 0 if options.header_row is None else options.header_row - 1 - grid.top
-    rows = grid.rows(0, max(start, 0) + max(min(_SEARCHED, 200_000 // len(grid.columns)), 20))
+    searched = max(min(_MOST_ROWS, _MOST_CELLS // len(grid.columns)), _FEWEST_ROWS)
+    rows = grid.rows(0, max(start, 0) + searched)
     if options.header_row is not None:
         if not 0 <= start < len(rows) or not _filled(rows[start]):
             raise InputError(

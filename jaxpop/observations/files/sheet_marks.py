@@ -140,10 +140,8 @@ class _OdsSheets:
             self.earlier += 0 if self.current.refusal else self.width * self.height
             self.row = self.width = self.height = 0
             self.current = Marks(start=self.parser.CurrentByteIndex)
-            if (
-                self.marks.setdefault(attributes.get("table:name", ""), self.current)
-                != self.current
-            ):
+            first_so_named = self.marks.setdefault(attributes.get("table:name", ""), self.current)
+            if first_so_named != self.current:
                 raise ValueError("two sheets have one name")
         elif tag == "table:table-row":
             first, self.column = self.row + 1, 0

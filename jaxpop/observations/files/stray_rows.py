@@ -36,6 +36,7 @@ _NOTE = re.compile(r"[#*†]|(?:notes?|source|comments?|generated|exported|print
 _STATISTIC = re.compile(r"(?:s\.?d\.?|s\.?e\.?m?|n|min|max|var|cv|count|m[eé]dia|%.*) ?[:=]?", re.I)
 _FEW = 2000
 _MOST_STATISTICS = 6
+_ROUNDING = 0.051  # just over the most by which rounding to one decimal moves a number
 
 
 def _varied(column: Column) -> bool:
@@ -262,9 +263,9 @@ def _are_statistics(below: np.ndarray, above: np.ndarray, *, unlabelled: bool) -
     below, above = below[~np.isnan(below)], above[~np.isnan(above)]
     if len(above) < 4 or not len(below):
         return False
-    if any(np.isclose(below, above.mean(), atol=0.051)) and above.std() > 0.1:
+    if any(np.isclose(below, above.mean(), atol=_ROUNDING)) and above.std() > 0.1:
         spreads = above.std(), above.std(ddof=1), above.std(ddof=1) / math.sqrt(len(above))
-        if np.isclose(below[:, None], spreads, atol=0.051).any() and (below % 1).any():
+        if np.isclose(below[:, None], spreads, atol=_ROUNDING).any() and (below % 1).any():
             return True
     # They may be out of date, so it is enough that they are unlike the data.
     unlike = (above % 1 == 0).all() and (below % 0.5).any()

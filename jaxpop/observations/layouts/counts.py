@@ -106,14 +106,15 @@ def _entries(table: Table, roles: Roles, clock: Clock, cohort: np.ndarray) -> pd
         )
         if not roles.cumulative:
             number = np.where(blank & (not roles.blank_is_zero), np.nan, np.nan_to_num(number))
+        outcome = np.select(
+            [fate <= Fate.EMERGED, fate == Fate.DIED, living & (fate == Fate.CENSORED)],
+            [Outcome.EMERGED, Outcome.DIED, LIVING],
+            Outcome.DEVELOPING,
+        )
         entries = {
             "row": np.arange(len(table)),
             "cohort": cohort,
-            "outcome": np.where(
-                living & (fate == Fate.CENSORED),
-                LIVING,
-                np.clip(fate - Fate.EMERGED, Outcome.EMERGED, Outcome.DEVELOPING),
-            ),
+            "outcome": outcome,
             "age": np.where(np.isnan(age) & known_end, clock.until, age),
             "count": number,
         }
@@ -145,7 +146,7 @@ def _new_counts(table: Table, roles: Roles, entries: pd.DataFrame) -> pd.DataFra
     if not roles.cumulative:
         return checks
     running = checks["age"].notna() & (checks["outcome"] <= Outcome.DIED)
-    falls = running & (checks["count"] < checks.groupby(_CHECK[:2])["count"].cummax())
+    falls = running & (checks["count"] < checks.groupby(["cohort", "outcome"])["count"].cummax())
     for outcome, name in ((Outcome.EMERGED, roles.count[0]), (Outcome.DIED, roles.died)):
         table.reject(
             table.mask(checks["row"][falls & (checks["outcome"] == outcome)]),
@@ -154,7 +155,7 @@ def _new_counts(table: Table, roles: Roles, entries: pd.DataFrame) -> pd.DataFra
             "Correct it, name each vial with --cohort, or leave out --cumulative for new counts.",
         )
     checks = checks[~falls]
-    earlier = checks.groupby(_CHECK[:2])["count"].shift(fill_value=0)
+    earlier = checks.groupby(["cohort", "outcome"])["count"].shift(fill_value=0)
     return checks.assign(count=checks["count"] - earlier.where(running[~falls], 0))
 
 

@@ -44,12 +44,13 @@ def follow(
     event = good & ((fate == Fate.EMERGED) | (fate == Fate.DIED))
     seen = good & (fate == Fate.CENSORED)
     before = seen & (age < _earliest(age, event, insect))
-    last_seen = np.maximum(-_earliest(-age, before, insect), 0)
+    last_seen = np.maximum(-_earliest(-age, before, insect), 0)  # the latest such age, or 0
+    # Sort each insect's rows so that the deciding one comes first: events before sightings before
+    # losses, and the earliest of events but the latest of the others.
     rank = np.select([event, seen, good & (fate == Fate.LOST), good], [0, 1, 2, 3], 4)
     order = np.lexsort((np.where(event, age, -age), rank, insect))
-    deciding = np.zeros(len(table), bool)
-    deciding[order[np.diff(insect[order], prepend=-1) > 0]] = True
-    deciding &= good
+    is_first_of_insect = np.diff(insect[order], prepend=-1) > 0
+    deciding = table.mask(order[is_first_of_insect]) & good
     if not roles.wide:
         table.log.note(f"Rows with the same {quote(column.name)} and cohort are one insect.")
     repeated = roles.wide or (before & ~deciding).any()

@@ -95,12 +95,14 @@ def _first_events(
             "marks as emerged an insect that has a death and no emergence",
             "Correct one of the two.",
         )
-        dates_it = (fate > Fate.EMERGED) & np.isnan(age) & (own_fate > Fate.EMERGED)
-        open_ = (fate == Fate.NONE) | (dates_it & ~np.isnan(own_age))
+        adds_time = (fate > Fate.EMERGED) & np.isnan(age) & (own_fate > Fate.EMERGED)
+        takes_own = (fate == Fate.NONE) | (adds_time & ~np.isnan(own_age))
         # A check of a followed insect may have been skipped.
         skipped = (own_fate == Fate.NONE) & (roles.individual is not None)
-        _check_events(table, column, np.where(open_ & ~skipped, own_fate, -1), own_age, clock.until)
-        fate, age = np.where(open_, own_fate, fate), np.where(open_, own_age, age)
+        _check_events(
+            table, column, np.where(takes_own & ~skipped, own_fate, -1), own_age, clock.until
+        )
+        fate, age = np.where(takes_own, own_fate, fate), np.where(takes_own, own_age, age)
     return fate, age
 
 

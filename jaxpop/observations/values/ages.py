@@ -19,6 +19,9 @@ from jaxpop.observations.values.dates import (
 from jaxpop.observations.values.labels import Labels
 from jaxpop.support.errors import InputError
 
+_SERIAL_1970 = 25569  # a spreadsheet's day number for 1 January 1970
+_TEN_YEARS, _HALF_A_YEAR = 3650, 183  # in days
+
 
 def shared_in_cohort(values: np.ndarray, cohort: np.ndarray) -> np.ndarray:
     """Fill the gaps of each cohort whose other rows all hold one value."""
@@ -125,7 +128,7 @@ class Clock:
             return np.round(times.values - start.values, 10) if start.values.any() else times.values
         if times.column is not None:
             self.table.reject(
-                np.abs(times.values - (start.values / DAY + 25569)) < 3650,
+                np.abs(times.values - (start.values / DAY + _SERIAL_1970)) < _TEN_YEARS,
                 times.column,
                 "looks like a date shown as a spreadsheet's day number",
                 "Format the column as dates and save it again.",
@@ -135,7 +138,7 @@ class Clock:
 
     def _after_new_year(self, times: Times, start: Times) -> np.ndarray:
         """Move yearless dates that fall over half a year before the start into the next year."""
-        late = times.yearless & (times.values < start.values - 183 * DAY)
+        late = times.yearless & (times.values < start.values - _HALF_A_YEAR * DAY)
         if not late.any():
             return times.values
         self.table.log.warn(

@@ -80,7 +80,7 @@ def epoch_seconds(year: int, month: int, day: int) -> float:
 
 def _year(text: str) -> int:
     if len(text) == 2:
-        return int(text) + (2000 if int(text) < 69 else 1900)
+        return int(text) + (2000 if int(text) < 69 else 1900)  # as strptime reads %y
     return int(text) if len(text) == 4 else 0
 
 
@@ -171,7 +171,7 @@ def parse_date(value: Cell) -> Written | None:
         ahead = None if offset is None else offset.total_seconds()
         return Written(days, round(seconds, 3), ahead) if days else None
     if isinstance(value, float):
-        if not 1.9e7 < value < 2.1e7:
+        if not 19_000_000 < value < 21_000_000:  # only a number such as 20240531 can be one
             return None
         value = repr(value).removesuffix(".0")
     if not 3 <= len(value) <= 60:

@@ -223,6 +223,7 @@ def holds_clock(table: Table, column: Column) -> bool:
 def _holds_dates(codes: np.ndarray, values: Sequence[Cell]) -> bool:
     """Whether as many rows hold dates as numbers, going by the first distinct values."""
     rows = np.bincount(codes, minlength=len(values))
+    # A date votes 1, a number -1 and anything else 0, once for each row that holds it.
     votes = [1 if parse_date(value) else -is_number(value) for value in values[:_SAMPLE]]
     return 1 in votes and bool(np.dot(rows[:_SAMPLE], votes) >= 0)
 
@@ -252,7 +253,8 @@ def read_times(table: Table, column: Column) -> Times:
 def read_stamps(table: Table, column: Column) -> Times:
     """Like `read_times`, adding to dates the times of day in the column beside them."""
     times = read_times(table, column)
-    beside = [c for c in table.columns if c.position == column.position + 1 > 1]
+    is_in_sheet = column.position > 0  # and not gathered from several columns
+    beside = [c for c in table.columns if is_in_sheet and c.position == column.position + 1]
     if not (times.dated and beside and re.search(CLOCK_NAMES, squeeze(beside[0].name))):
         return times
     if not holds_clock(table, beside[0]) or np.nan_to_num(times.values % DAY).any():

@@ -72,9 +72,9 @@ def _decimal_mark(table: Table, column: Column, example: str, whole: bool) -> st
     # Among 1.020 and 1.250, a bare 950 suggests thousands: decimals would be written 950.000.
     by_commas = table.details.get("delimiter") == ","
     bare = re.compile(r"[1-9]\d\d" if by_commas else r"[1-9]\d{0,2}")
-    usual = not (shown or whole or "," in example)
-    usual = usual and not any(isinstance(v, str) and bare.fullmatch(v) for v in column.coded[1])
-    if usual and by_commas:
+    has_bare = any(isinstance(v, str) and bare.fullmatch(v) for v in column.coded[1])
+    point_is_likely = not (shown or whole or "," in example or has_bare)
+    if point_is_likely and by_commas:
         return "."
     if not shown:
         for other in table.columns:
@@ -85,7 +85,7 @@ def _decimal_mark(table: Table, column: Column, example: str, whole: bool) -> st
                 shown |= _marks_shown(filled)
     if len(shown) == 1:
         return shown.pop()
-    if usual and not shown and table.details.get("delimiter") != ";":
+    if point_is_likely and not shown and table.details.get("delimiter") != ";":
         return "."
     return None
 
@@ -115,10 +115,12 @@ def parse_numbers(
         return parsed
     point, comma = np.array(list(map(readings, values)), dtype=float).reshape(-1, 2).T
     parsed = np.where(np.isnan(point), comma, point)
-    open_ = (point != comma) & ~np.isnan(point) & ~np.isnan(comma)
+    has_two_readings = (point != comma) & ~np.isnan(point) & ~np.isnan(comma)
     for sign in ".,":
         which = np.zeros(len(values), bool)
-        which[[i for i in np.flatnonzero(open_).tolist() if sign in str(values[i])]] = True
+        which[[i for i in np.flatnonzero(has_two_readings).tolist() if sign in str(values[i])]] = (
+            True
+        )
         if not which.any():
             continue
         mark = _decimal_mark(table, column, sign, whole)

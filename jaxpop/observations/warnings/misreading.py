@@ -166,13 +166,16 @@ def warn_of_outliers(
     rows = np.flatnonzero(event)
     by_cohort = pd.Series(age[rows]).groupby(cohort[rows])
     usual, size = by_cohort.transform("median").to_numpy(), by_cohort.transform("size").to_numpy()
+    # Only ages over three medians are candidates, and only in cohorts of four or more.
     far = (age[rows] > 3 * usual) & (size >= 4)
     tail = pd.DataFrame({"cohort": cohort[rows], "age": age[rows], "row": rows, "size": size})
     near = tail[~far].groupby("cohort")["age"].max()
     tail = tail[far].sort_values(["cohort", "age"])
     previous = tail.groupby("cohort")["age"].shift().fillna(tail["cohort"].map(near))
-    beyond = tail[(tail["age"] > 4 * previous).groupby(tail["cohort"]).cummax()]
-    beyond = beyond[beyond.groupby("cohort")["age"].transform("size") <= beyond["size"] / 4]
+    leaps = tail["age"] > 4 * previous
+    beyond = tail[leaps.groupby(tail["cohort"]).cummax()]  # from a cohort's first leap on
+    are_few = beyond.groupby("cohort")["age"].transform("size") <= beyond["size"] / 4
+    beyond = beyond[are_few]
     mask = table.mask(beyond["row"])
     if among is not None:
         mask &= among
@@ -250,12 +253,13 @@ def warn_of_those_left(table: Table, free: list[Column], checks: pd.DataFrame) -
         start, last = (left + gone).groupby("cohort"), left.groupby("cohort").last()
         steady = left.notna().all() and (start.nunique() == 1).all()
         if steady and (left.groupby("cohort").diff() < 0).sum() > 1 and last.sum() > 0:
-            number = f"{start.first().iloc[0]:g}" if start.first().nunique() == 1 else "COL"
+            is_shared = start.first().nunique() == 1
+            number = f"{start.first().iloc[0]:g}" if is_shared else "COL"
             table.log.warn(
                 f"Column {quote(column.name)} seems to count those still left, {last.sum():,.0f} "
                 "at the end. They are not read, so development looks faster than it was. Give "
                 f"--initial {number}, each cohort's starting number.",
-                **({} if number == "COL" else {"initial": float(number)}),
+                **({"initial": float(number)} if is_shared else {}),
             )
 
 

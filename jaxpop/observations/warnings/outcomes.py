@@ -45,7 +45,8 @@ def warn_of_early_end(log: Log, cells: pd.DataFrame, group: np.ndarray, remedy: 
     checks = emerged.groupby([group[dated["cohort"]], dated["hi"].to_numpy()]).sum()
     found = checks.rename_axis(["group", "age"]).rename("n").reset_index().groupby("group")
     ends = found["n"].agg(["last", "max", "sum", "size"]).assign(age=found["age"].last())
-    many = ends["last"] >= np.maximum(np.maximum(ends["max"] / 2, ends["sum"] / 10), 8)
+    at_end = ends["last"]
+    many = (at_end >= ends["max"] / 2) & (at_end >= ends["sum"] / 10) & (at_end >= 8)
     # Counts that rise to a plateau are running totals, which have their own warning.
     rises = found["n"].diff().groupby(checks.index.get_level_values(0).to_numpy())
     many &= (rises.min() < 0) | (rises.last() != 0)

@@ -34,7 +34,9 @@ def common_step(ages: np.ndarray, cohort: np.ndarray) -> float | None:
     step = float(np.gcd.reduce(ticks.astype(np.int64))) / DAY
     if step > 1 and step % 1 == 0:
         # By chance, k ages share a step of s once in s^(k - 1) sheets.
-        return step if (len(ages) - cohort.max() - 1) * np.log10(step) > 3 else None
+        free_ages = len(ages) - (cohort.max() + 1)  # all but the first of each cohort
+        log_chance = -free_ages * np.log10(step)
+        return step if log_chance < -3 else None
     # Exact ages, rounded, have a step too, but few ties.
     return step if len(ticks) < len(ages) / 2 and ticks.min() == round(step * DAY) else None
 
@@ -105,7 +107,9 @@ def warn_of_weekdays(table: Table, days: np.ndarray, cohort: np.ndarray) -> bool
     if (rows := _weekly_pattern(days, cohort)) is None:
         return False
     used = set(days[rows] % 7)
-    names = [WEEKDAYS[day % 7][:3] for day in range(4, 11) if day % 7 in used]
+    monday = WEEKDAYS.index("monday")
+    week = np.arange(monday, monday + 7) % 7
+    names = [WEEKDAYS[day][:3] for day in week if day in used]
     table.log.warn(
         f"Events{'' if rows.all() else ' of a group'} were noted on only {len(names)} days of the "
         "week, but evenly spaced checks were assumed, which biases the times. Give --checks "
