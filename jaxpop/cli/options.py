@@ -38,9 +38,9 @@ AsJson = Annotated[
 ]
 
 
-def option(section: str, metavar: str, text: str, **settings: Any) -> Any:
+def option(section: str, metavar: str, text: str) -> Any:
     """An option that takes a value, listed under a heading of the help."""
-    return typer.Option(metavar=metavar, help=text, rich_help_panel=section, **settings)
+    return typer.Option(metavar=metavar, help=text, rich_help_panel=section)
 
 
 def reader_options(options: type[TableOptions]) -> Callable[[Command], Command]:
@@ -65,7 +65,11 @@ def given(roles: Mapping[str, Any]) -> dict[str, Any]:
 
 def _parameter(field: dataclasses.Field) -> inspect.Parameter:
     """Values stay text here, because the reader checks them and words its own refusals."""
-    kind: Any = {False: bool, (): list[str] | None}.get(field.default, str | None)
+    kind: Any = str | None
+    if field.default is False:
+        kind = bool
+    elif field.default == ():
+        kind = list[str] | None
     is_general = field.name in {each.name for each in dataclasses.fields(TableOptions)}
     section = _SECTIONS.get(field.name, _ROLES)
     declaration = typer.Option(

@@ -83,8 +83,9 @@ def _limits(groups: Sequence[GroupFit], quantity: str) -> tuple[float, float]:
     if quantity.endswith("stages"):
         return max(np.nanmin(numbers), 0.01) / 1.5, np.nanmax(numbers) * 1.5
     # One vague group's interval should not flatten all the others.
-    reach = np.inf if np.isnan(numbers[0]).all() else 2 * np.nanmax(numbers[0])
-    top = min(np.nanmax(numbers), reach) or np.nanmax(numbers) or 1
+    values, highest = numbers[0], np.nanmax(numbers)
+    reach = np.inf if np.isnan(values).all() else 2 * np.nanmax(values)
+    top = min(highest, reach) or highest or 1  # never 0, which would leave the axis no length
     bottom = np.nanmin(numbers)
     return (0.9 * bottom if bottom > top / 2 else 0), 1.08 * top
 

@@ -95,7 +95,8 @@ def plot_occupancy(group: GroupFit, *, ax: "Axes | None" = None, unit: str | Non
     colours = dict(zip(runs, map(tuple, greens), strict=True)) | ends
     shares = 100 * np.asarray(occupancy.shares).T
     # The latest stage lies at the bottom, so the picture reads from left to right.
-    order = sorted(range(len(shares)), key=lambda i: (colours[occupancy.labels[i]] == RED, -i))
+    is_dead = [colours[name] == RED for name in occupancy.labels]  # those go on top
+    order = sorted(range(len(shares)), key=lambda index: (is_dead[index], -index))
     names = [occupancy.labels[index] for index in order]
     areas = ax.stackplot(occupancy.times, shares[order], colors=[colours[n] for n in names], lw=0)
     drawn = dict(zip(names, areas, strict=True))
@@ -121,7 +122,7 @@ def plot_deaths(group: GroupFit, *, ax: "Axes | None" = None, unit: str | None =
     edges, steady = [0.0, *deaths.ages], group.estimates["mortality"].value
     entries = {"seen": ax.stairs(deaths.mortality, edges, fill=True, color="#eeb084")}
     if known(steady):
-        entries["if steady"] = ax.plot(edges[:: len(edges) - 1], [steady] * 2, color=GREY)[0]  # type: ignore[assignment]
+        entries["if steady"] = ax.plot([0.0, edges[-1]], [steady] * 2, color=GREY)[0]  # type: ignore[assignment]
     legend(ax, entries, **_ABOVE)
     ax.set(xlim=(0, edges[-1]), ylim=(0, 1.05 * max(*deaths.mortality, steady or 0, 1e-9)))
     ax.set(xlabel=age_label(unit), ylabel=f"Mortality per {literal(unit or 'time unit')}")

@@ -47,6 +47,7 @@ def plot_regions(regions: "StabilityRegions", *, ax: "Axes | None" = None) -> "A
 
 
 def _free_species(states: np.ndarray) -> list[int]:
+    """The species whose counts are not fixed by those before them and the conserved totals."""
     moves = (states - states[0]).astype(float)
     products = moves.T @ moves
     free: list[int] = []

@@ -1,5 +1,6 @@
 """A simulation's summary as a table for the terminal, and as one picture."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,8 +26,11 @@ def simulation_text(
     record: dict[str, Any], summary: "xarray.Dataset", labels: Labels, width: int = 80
 ) -> str:
     """What was simulated, its summary [group, time, species] at a few times, and the warnings."""
-    times = _spread(summary.sizes["time"], min(max(_MOST_ROWS // len(labels) + 1, 2), _MOST_TIMES))
-    shown = summary.isel(time=times if len(labels) == 1 else times[1:] or times)
+    rows_per_group = max(_MOST_ROWS // len(labels), 1)
+    times = _spread(summary.sizes["time"], min(rows_per_group + 1, _MOST_TIMES))
+    if len(labels) > 1 and len(times) > 1:
+        times = times[1:]  # several groups are shown without their start
+    shown = summary.isel(time=times)
     shown = shown.isel(species=_spread(shown.sizes["species"], _MOST_SPECIES))
     rows = [(label, time) for label in labels for time in shown["time"].values]
     left = [text_column(n, (wording.label(label[n]) for label, _ in rows)) for n in labels[0]]
@@ -53,8 +57,8 @@ def simulation_figure(
 
     axis = "group" if summary.attrs["is_cohort"] else "species"
     places = _spread(summary.sizes[axis], _MOST_GROUPS if axis == "group" else _MOST_SPECIES)
-    across = len(places) if len(places) <= 3 else 2 if len(places) == 4 else 4
-    down = -(-len(places) // across)
+    across = 2 if len(places) == 4 else min(len(places), 4)  # four panels make a square
+    down = math.ceil(len(places) / across)
     figure = Figure(figsize=(max(3.1 * across, 6.4), 2.4 * down + 0.9), layout="constrained")
     for number, place in enumerate(places, start=1):
         ax = figure.add_subplot(down, across, number)

@@ -124,10 +124,11 @@ def _quantities(fit: Fit, *names: str) -> list[Column]:
 
 
 def _tables(fit: Fit, width: int) -> Iterator[str]:
-    for title, headings, rows, texts in joint_listings(fit) if fit.joint else ():
-        cells = list(zip(headings, zip(*rows, strict=True), strict=True))
-        numbers: list[Column] = [([heading], own) for heading, own in cells[texts:]]
-        yield table(printable(title), [text_column(*x) for x in cells[:texts]], numbers, width)
+    for title, headings, rows, label_count in joint_listings(fit) if fit.joint else ():
+        columns = list(zip(headings, zip(*rows, strict=True), strict=True))
+        labels = [text_column(heading, cells) for heading, cells in columns[:label_count]]
+        numbers: list[Column] = [([heading], cells) for heading, cells in columns[label_count:]]
+        yield table(printable(title), labels, numbers, width)
     if fit.parameters and not fit.joint:
         values = _estimates(["Estimate"], fit.parameters.values(), "")
         yield table("Shared by all groups", [text_column("", fit.parameters)], [values], width)

@@ -68,8 +68,10 @@ class InputError(ValueError):
     def __str__(self) -> str:
         known = {keyword.rstrip("_"): keyword for keyword in self.keywords}  # such as class_
         named = [f"{known[o]}=" for o in self.options if o in known and o not in self.typed_as]
+        if not named:
+            return self.for_command()
         through = f", through {self.keywords_of}" if self.keywords_of else ""
-        return self.for_command() + f" (In Python{through}: {', '.join(named)})" * bool(named)
+        return f"{self.for_command()} (In Python{through}: {', '.join(named)})"
 
 
 @contextmanager

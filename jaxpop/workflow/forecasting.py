@@ -197,7 +197,7 @@ def _temperatures(given: Any) -> list[float] | None:
         values = np.atleast_1d(np.asarray(given, float))
     except (TypeError, ValueError):
         values = np.array([np.nan])
-    if values.ndim != 1 or not values.size or not (np.abs(values - 5) <= 65).all():
+    if values.ndim != 1 or not values.size or not ((values >= -60) & (values <= 70)).all():
         raise InputError(f"--temperature must be numbers in °C, from -60 to 70; not {given!r}.")
     return values.tolist()
 

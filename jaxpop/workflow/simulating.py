@@ -1,6 +1,7 @@
 """A simulation run in pieces that are kept on disk, so that a killed run resumes."""
 
 import json
+import math
 from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import asdict, dataclass
@@ -71,7 +72,9 @@ def run_simulation(model: str, options: SimulationOptions, kept: Path | None = N
                 parts.append({name: piece[name] for name in _RECORDS if name in piece})
     assert total is not None
     failed = {code.name: int(total.tally[code]) for code in Status if code and total.tally[code]}
-    record |= {"unfinished": failed, "warnings": [_failures(total.tally)] * bool(failed) + messages}
+    if failed:
+        messages.insert(0, _failures(total.tally))
+    record |= {"unfinished": failed, "warnings": messages}
     paths = _paths(simulator, parts) if parts else None
     return Simulation(record, _summary(simulator, total, paths), paths, simulator.labels)
 
@@ -106,8 +109,10 @@ def _pieces(
             f"The paths would hold {each * wanted:,} numbers, and at most {MOST_KEPT:,} are kept. "
             "Raise --every, lower --replicates, or add --summary-only."
         )
-    largest = min(max(_PIECE_PATHS, wanted // _PIECES), max(_PIECE_NUMBERS // each, 1))
-    size = -(-wanted // -(-wanted // largest))
+    preferred = max(_PIECE_PATHS, wanted // _PIECES)
+    most_in_memory = max(_PIECE_NUMBERS // each, 1)
+    pieces = math.ceil(wanted / min(preferred, most_in_memory))
+    size = math.ceil(wanted / pieces)
 
     def compute(first: int) -> Piece:
         drawn = simulator.draw(first, size)

@@ -81,9 +81,8 @@ def simulation_json(result: "Simulation") -> str:
 def _earlier_paths(folder: Path) -> set[str]:
     """The paths that an earlier run wrote there, which must not outlast its other files."""
     try:
-        return set(json.loads((folder / _RECORD_FILE).read_bytes())["files"]) & {
-            *_PATH_FILES.values()
-        }
+        record = json.loads((folder / _RECORD_FILE).read_bytes())
+        return set(record["files"]) & set(_PATH_FILES.values())
     except (OSError, ValueError, KeyError, TypeError):
         return set()
 

@@ -67,7 +67,9 @@ class SimulationOptions:
     def times(self, usual_end: float) -> np.ndarray:
         """From 0 to the end; by default in 20 to 200 steps of a power of ten."""
         end = self.until or usual_end
-        gap = self.every or 10.0 ** math.floor(math.log10(end) - math.log10(20) + 1e-9)
+        # Here and below, 1e-9 keeps rounding from tipping a whole number over to the next.
+        exponent = math.floor(math.log10(end) - math.log10(20) + 1e-9)
+        gap = self.every or 10.0**exponent
         if not end <= MOST_TIMES * gap:
             raise InputError(
                 f"--until {end:g} with --every {gap:g} makes more than {MOST_TIMES:,} times. "

@@ -283,6 +283,7 @@ def _cohort_size(initial: Sequence[str]) -> int | None:
 
 
 def _round_up(time: float) -> float:
+    """To a multiple of half its leading power of ten: 23 becomes 25, and 260 becomes 300."""
     unit = 10.0 ** math.floor(math.log10(time)) / 2
     return unit * math.ceil(time / unit)
 

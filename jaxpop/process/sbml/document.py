@@ -172,7 +172,8 @@ def _require_readable(root: str, attributes: dict[str, str]) -> None:
         raise InputError("It is not SBML Level 2 or 3. Convert it to Level 3.")
     for name, value in attributes.items():
         if name.endswith(" required") and value.strip() in ("true", "1"):
-            package = name.split()[0].rstrip("/").split("/")[-2:][0][:40]
+            namespace = name.split()[0].rstrip("/")  # ends in .../PACKAGE/version1
+            package = namespace.split("/")[-2:][0][:40]
             if package not in _DRAWING:
                 raise InputError(
                     f"It needs the SBML package {package!r}, which is not supported. "

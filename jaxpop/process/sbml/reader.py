@@ -20,8 +20,8 @@ from jaxpop.process.sbml.symbols import Symbols
 from jaxpop.process.sbml.unsupported import listing, require_supported
 from jaxpop.support.errors import InputError, JaxpopWarning
 
-_LARGEST_COUNT = 2.0**53
-_LARGEST_CHANGE = 2**31 - 1
+_LARGEST_COUNT = 2.0**53  # past it, float64 skips whole numbers
+_LARGEST_CHANGE = 2**31 - 1  # the largest int32
 _NOTABLE_ROUNDING = 0.01  # of a starting amount; less is lost in the noise of that many individuals
 _OPTION = "individuals_per_unit (--individuals-per-unit)"
 
@@ -192,6 +192,7 @@ def _tally(
     if not is_linear(rule):
         return None
     names, settings = names_in(rule, "species"), names_in(rule, "parameter")
+    # The rule is run with no individuals, and then with one unit of each species alone.
     probes = dict(zip(names, per_unit * np.eye(len(names), len(names) + 1, 1), strict=True))
     # A size that only converts between amount and concentration cancels; a true factor does not.
     moved = {name: params[name] * np.sqrt(i + 1.1) + 0.1 for i, name in enumerate(settings)}
@@ -202,7 +203,8 @@ def _tally(
         return None
     if not np.allclose([values, others], whole, rtol=1e-12, atol=0):
         return None
-    return whole[0], dict(zip(names, map(int, whole[1:] - whole[0]), strict=True))
+    constant, weights = whole[0], whole[1:] - whole[0]
+    return constant, dict(zip(names, map(int, weights), strict=True))
 
 
 def _rate_warnings(

@@ -128,10 +128,9 @@ class Symbols:
         return formulas.add("parameter", name)
 
     def _rate(self, formulas: Formulas, reaction: Any) -> int:
+        at_start = formulas is self._initial
         local = {
-            name: formulas.add(
-                *(("number", value) if formulas is self._initial else ("parameter", key))
-            )
+            name: formulas.add("number", value) if at_start else formulas.add("parameter", key)
             for name, (key, value) in _local_parameters(reaction).items()
         }
         owner = f"The kinetic law of {reaction.getId()!r}"
