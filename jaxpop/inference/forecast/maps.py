@@ -22,7 +22,7 @@ from jaxpop.inference.forecast.outdoors import (
 from jaxpop.inference.forecast.request import Request
 from jaxpop.inference.forecast.result import BOUNDS, OUTCOMES, ForecastMap, date_name
 from jaxpop.inference.results.shared import JointModel
-from jaxpop.observations.weather.arrays import Timing, WeatherGrid
+from jaxpop.observations.weather.arrays import Timing, WeatherGrid, load_values
 from jaxpop.support.errors import InputError
 
 _SLAB = 256  # cells that are read and converted at once
@@ -150,7 +150,7 @@ def _slab_by_slab(job: _Job, arrays: Sequence[Any], sizes: Sequence[int]) -> Any
     numbers, slabs = np.empty((*cells.shape, *sizes)), list(_slabs(cells.shape))
 
     def run(place: int) -> None:
-        numbers[slabs[place]] = job(*(array.variable[slabs[place]].to_numpy() for array in arrays))
+        numbers[slabs[place]] = job(*(load_values(own.variable[slabs[place]]) for own in arrays))
 
     on_all_cores(run, len(slabs))
     return xarray.DataArray(numbers, cells.coords, (*cells.dims, *_AXES))

@@ -115,7 +115,7 @@ def read_arrays(
         return WeatherGrid(tuple(arrays), Timing(times, found), tuple(reading), said)
 
     array, others = arrays[0], arrays[0].dims[:-1]
-    values = _in_celsius(np.atleast_2d(array.to_numpy()), found[0])
+    values = _in_celsius(np.atleast_2d(load_values(array)), found[0])
     if np.isnan(values).all():
         raise InputError("The weather must hold temperatures, with NaN for gaps.")
     return Weather(
@@ -128,6 +128,17 @@ def read_arrays(
         source="array",
         checksum="",
     )
+
+
+def load_values(array: "xarray.DataArray | xarray.Variable") -> np.ndarray:
+    """Opening a file reads only its header and axes, so other damage first shows here."""
+    try:
+        return array.to_numpy()
+    except OSError as error:
+        raise InputError(
+            f"The weather's values cannot be read: {str(error)[:200]}. Its file may be damaged. "
+            "Copy or download it again."
+        ) from error
 
 
 def _opened(path: Path) -> "xarray.Dataset":
@@ -210,7 +221,7 @@ def _unit(array: Any, stated: object, times: np.ndarray, is_grid: bool) -> str:
         return unit
     if is_grid:  # its values may be far away, and are not looked at yet
         raise InputError(f"The grid states no unit. {_SET_UNITS} For a file, give --unit.")
-    values = np.atleast_2d(array.to_numpy())
+    values = np.atleast_2d(load_values(array))
     sample = values[:: max(values.size // _SAMPLE, 1)].reshape(-1, 1).astype(float)
     if doubt := units.doubt_of_celsius(sample, times.astype(float)):
         span = f"{np.nanmin(sample):g} to {np.nanmax(sample):g}"
