@@ -34,3 +34,19 @@ def test_damaged_values_behind_a_sound_header_are_refused(path):
         file.write(bytes(chunk.size))
     with pytest.raises(jp.InputError, match=r"values cannot be read.*Copy or download"):
         read_arrays(path)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "cause"),
+    [
+        (lambda data: b"", "is empty"),
+        (lambda data: data[: len(data) // 2], "Check that the file is whole"),
+        (lambda data: b"time,temp\n2024-05-01,20\n", "does not begin as netCDF"),
+        (lambda data: b"CDF\x05" + bytes(40), "CDF-5"),
+    ],
+    ids=["empty", "cut short", "text", "CDF-5"],
+)
+def test_what_cannot_be_opened_is_refused_with_its_cause(path, spoil, cause):
+    path.write_bytes(spoil(path.read_bytes()))
+    with pytest.raises(jp.InputError, match=cause):
+        read_arrays(path)

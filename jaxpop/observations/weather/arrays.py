@@ -141,13 +141,35 @@ def load_values(array: "xarray.DataArray | xarray.Variable") -> np.ndarray:
         ) from error
 
 
+def _engine(path: Path) -> str:
+    """The reader for a file's kind of netCDF, which its first bytes tell."""
+    import h5py
+
+    with path.open("rb") as file:
+        signature = file.read(4)
+    if not signature:
+        raise InputError(f"{path} is empty. Copy or download it again.")
+    if signature == b"CDF\x05":
+        raise InputError(
+            f"{path} is netCDF of the kind CDF-5, which is not read. Save it as netCDF-4."
+        )
+    if signature.startswith(b"CDF"):
+        return "scipy"
+    if not h5py.is_hdf5(path):
+        raise InputError(
+            f"{path} does not begin as netCDF does. If it is a table, name it .csv or .xlsx; if it "
+            "is an archive, unpack it; otherwise download it again as netCDF."
+        )
+    return "h5netcdf"
+
+
 def _opened(path: Path) -> "xarray.Dataset":
     import xarray
 
     try:
-        with path.open("rb") as file:
-            is_classic = file.read(3) == b"CDF"
-        return xarray.open_dataset(path, engine="scipy" if is_classic else "h5netcdf", cache=False)
+        return xarray.open_dataset(path, engine=_engine(path), cache=False)
+    except InputError:
+        raise
     except FileNotFoundError as error:
         raise InputError(f"There is no file {path}. Check the path.") from error
     except (OSError, ValueError, TypeError, KeyError, IndexError, RuntimeError) as error:
