@@ -99,18 +99,15 @@ def _pieces(
 ) -> Iterator[Piece]:
     """Pieces of one size, so that they share one compilation."""
     wanted = options.replicates
-    each = (
-        len(simulator.labels)
-        * len(simulator.times)
-        * (len(simulator.species) + len(simulator.events))
-    )
-    if each * (1 if options.summary_only else wanted) > MOST_KEPT:
+    columns = len(simulator.species) + len(simulator.events)
+    per_path = len(simulator.labels) * len(simulator.times) * columns
+    if per_path * (1 if options.summary_only else wanted) > MOST_KEPT:
         raise InputError(
-            f"The paths would hold {each * wanted:,} numbers, and at most {MOST_KEPT:,} are kept. "
-            "Raise --every, lower --replicates, or add --summary-only."
+            f"The paths would hold {per_path * wanted:,} numbers, and at most {MOST_KEPT:,} are "
+            "kept. Raise --every, lower --replicates, or add --summary-only."
         )
     preferred = max(_PIECE_PATHS, wanted // _PIECES)
-    most_in_memory = max(_PIECE_NUMBERS // each, 1)
+    most_in_memory = max(_PIECE_NUMBERS // per_path, 1)
     pieces = math.ceil(wanted / min(preferred, most_in_memory))
     size = math.ceil(wanted / pieces)
 
