@@ -1,23 +1,39 @@
 site_name: jaxpop
 site_description: Fit, simulate and solve stochastic population processes in JAX
 theme:
-  name: readthedocs
-  highlightjs: false
-use_directory_urls: false  # so that the built manual opens from disk
+  name: material
+  font: false  # the reader's own fonts, so that no page needs the network
+  features:
+    - content.code.copy
+    - navigation.footer
+    - search.highlight
+extra_css:
+  - theme/manual.css
+hooks:
+  - docs/theme/hooks.py
 exclude_docs: |
   results/
   papers/
+  theme/hooks.py
+  __pycache__/
 validation:
   omitted_files: warn
   anchors: warn
 markdown_extensions:
   - tables
+  - toc:
+      permalink: true
+  - pymdownx.arithmatex:
+      generic: true
+      inline_syntax: [dollar]
+      block_syntax: [dollar]
   - pymdownx.snippets:
       base_path: docs
       check_paths: true
   - pymdownx.superfences
 plugins:
   - search
+  - offline  # so that the built manual opens, and searches, from disk
   - mkdocstrings:
       handlers:
         python:
