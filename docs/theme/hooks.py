@@ -12,8 +12,11 @@ from mkdocs.structure.pages import Page
 
 log = logging.getLogger("mkdocs.hooks")
 
-# What pymdownx.arithmatex makes of $...$ and of $$...$$.
-_FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.S)
+# What pymdownx.arithmatex makes of $...$ and of $$...$$, with any punctuation that follows.
+_FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>([,.;:)]*)', re.S)
+# The converter leaves no room about a function's name, as in log x.
+_FUNCTION = re.compile(r"<mi>(exp|log|sinh)</mi>")
+_SPACED = r'<mo lspace="0.15em" rspace="0.15em">\1</mo>'
 _REMOTE = re.compile(r'<(?:script|img|link)\b[^>]*\b(?:src|href)="((?:https?:)?//[^"]*)"')
 _SEARCH_SCRIPT = "search/from-disk.js"
 # A page on disk may not start a worker from a file, but it may from a blob.
@@ -39,11 +42,12 @@ def on_page_content(content: str, page: Page, **_: object) -> str:
     def drawn(match: re.Match[str]) -> str:
         tag, tex = match[1], html.unescape(match[2])
         mathml = convert(tex, display="block" if tag == "div" else "inline")
+        mathml = _FUNCTION.sub(_SPACED, mathml)
         if "\\" in mathml:  # the converter passes on any command that it does not know
             log.warning("%s has TeX that cannot be drawn: %s", page.file.src_uri, tex)
         if tag == "div":
             return f'<div class="formula" data-search-exclude>{mathml}</div>'
-        return mathml
+        return f'<span class="unbroken">{mathml}{match[3]}</span>'
 
     return _FORMULA.sub(drawn, content)
 
