@@ -48,37 +48,55 @@ plugins:
             docstring_options:
               warnings: false  # Equinox writes the constructors, which griffe cannot see
 nav:
-  - index.md
+  - Home: index.md
   - Tutorials:
       - tutorial-insects.md
       - tutorial-process.md
-  - Experiments:
+  - How to analyse an experiment:
       - lab-sheets.md
       - report.md
       - fitting.md
-      - temperature.md
-      - forecasts.md
-      - treatments.md
       - life-stages.md
-      - formats.md
-      - weather-files.md
-  - Processes:
+      - temperature.md
+      - treatments.md
+      - forecasts.md
+  - How to model a process:
       - simulating.md
       - interventions.md
       - populations.md
       - methods.md
-      - gradients.md
-      - simulate-command.md
-      - sbml.md
       - cascades.md
       - linear.md
       - nonlinear.md
+      - gradients.md
       - fitting-processes.md
+      - sbml.md
+      - simulate-command.md
       - devices.md
-  - Evidence:
-      - benchmarks.md
-      - calibration.md
+  - Methods:
+      - method-models.md
+      - method-intervals.md
+      - method-bayes.md
+      - method-life-stages.md
+      - method-temperature.md
+      - method-treatments.md
+      - method-simulation.md
+      - method-solvers.md
+      - method-series.md
       - papers.md
   - Reference:
+      - options.md
+      - formats.md
+      - weather-files.md
+      - result-files.md
+      - sbml-format.md
+      - transformations.md
       - api.md
       - architecture.md
+  - Evidence:
+      - calibration.md
+      - evidence-coverage.md
+      - evidence-experiments.md
+      - evidence-processes.md
+      - evidence-reading.md
+      - benchmarks.md
