@@ -111,7 +111,7 @@ def on_grid(
     if not (is_lazy and may_wait):
         said += _doubts(numbers.to_numpy(), model, first, last)
     labels = [", ".join(f"{k} {v}" for k, v in own.label.items()) for own in each_treatment]
-    numbers = numbers.assign_coords(treatment=labels, start=np.array(starts, "datetime64[ns]"))
+    numbers = numbers.assign_coords(treatment=labels, start=np.array(starts, "datetime64[s]"))
     dataset = _named(numbers, model.life_stages)
     dataset = dataset.squeeze([axis for axis in _AXES[:2] if dataset.sizes[axis] == 1])
     dataset = dataset if any(labels) else dataset.drop_vars("treatment")

@@ -98,7 +98,7 @@ def require_cover(
         return
 
     def date(days: float) -> pd.Timestamp:
-        return (pd.Timestamp(start) + pd.Timedelta(days=days)).round("s")
+        return pd.Timestamp(start + np.timedelta64(round(86400 * days), "s"))
 
     if ages[0] > 0 or ages[-1] < age - 1e-9:
         raise InputError(

@@ -118,9 +118,8 @@ def parse_numbers(
     has_two_readings = (point != comma) & ~np.isnan(point) & ~np.isnan(comma)
     for sign in ".,":
         which = np.zeros(len(values), bool)
-        which[[i for i in np.flatnonzero(has_two_readings).tolist() if sign in str(values[i])]] = (
-            True
-        )
+        places = np.flatnonzero(has_two_readings).tolist()
+        which[[place for place in places if sign in str(values[place])]] = True
         if not which.any():
             continue
         mark = _decimal_mark(table, column, sign, whole)

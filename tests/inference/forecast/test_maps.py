@@ -36,6 +36,18 @@ def test_each_cell_is_the_forecast_of_its_own_weather():
     assert forecast.to_frame()["age_50"].dropna().is_monotonic_decreasing
 
 
+def test_a_projection_past_the_reach_of_nanoseconds_keeps_its_dates():
+    centuries = np.timedelta64(146_097, "D")  # 400 years
+    now = grid()
+    later = now.assign_coords(time=now["time"].to_numpy().astype("datetime64[s]") + centuries)
+    early, late = (jp.predict(fitted(), weather=x, **QUICK).to_xarray() for x in (now, later))
+    dates = [each["date_50"].to_numpy().astype("datetime64[s]") for each in (early, late)]
+    np.testing.assert_array_equal(dates[1], dates[0] + centuries)
+    start = str(dates[0].flat[0] + centuries)[:10]
+    from_then = jp.predict(fitted(), weather=later, start=start, **QUICK).to_xarray()
+    assert from_then["start"].to_numpy() == np.datetime64(start)
+
+
 def test_a_dask_array_is_not_touched_until_asked_and_two_workers_agree():
     from distributed import Client, LocalCluster
 
