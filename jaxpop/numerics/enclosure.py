@@ -20,6 +20,7 @@ from jaxpop.numerics.traces import as_traced, called, merged, walk
 
 WHOLE_CALLS = ("_interp", "searchsorted", "remainder")  # bounded as they are, not step by step
 _MOST_KNOTS = 4  # looked at in one interval
+_INTEGER_HEADROOM = 2**16  # left above an unbounded integer, which later arithmetic must not wrap
 
 
 class CannotEnclose(Exception):
@@ -97,9 +98,11 @@ def _hull(*values: Any) -> _Range:
 
 
 def _unless(is_unknown: Any, bounds: _Range, low: Any = -jnp.inf, high: Any = jnp.inf) -> _Range:
+    """`bounds`, or the range from `low` to `high` where they do not hold."""
     dtype = bounds.low.dtype
     if jnp.issubdtype(dtype, jnp.integer) and high is jnp.inf:
-        low, high = jnp.iinfo(dtype).min // 2**16, jnp.iinfo(dtype).max // 2**16
+        limits = jnp.iinfo(dtype)
+        low, high = limits.min // _INTEGER_HEADROOM, limits.max // _INTEGER_HEADROOM
     return _Range(
         jnp.where(is_unknown, low, bounds.low).astype(dtype),
         jnp.where(is_unknown, high, bounds.high).astype(dtype),
@@ -114,6 +117,7 @@ def _ends(x: _Range) -> tuple[Any, ...]:
     return (x.low,) if x.low is x.high else x
 
 
+# Each rule takes the operation itself, f, and the range of each of its operands.
 def _rising(f: Any, *xs: _Range) -> _Range:
     return _Range(f(*(x.low for x in xs)), f(*(x.high for x in xs)))
 
@@ -138,7 +142,7 @@ def _quotient(f: Any, x: _Range, y: _Range) -> _Range:
     return _unless(_spans_zero(y), _corners(f, x, y))
 
 
-def _from(least: float, x: _Range) -> _Range:
+def _at_least(least: float, x: _Range) -> _Range:
     return _Range(jnp.maximum(x.low, least), jnp.maximum(x.high, least))
 
 
@@ -209,10 +213,14 @@ def _lookup(f: Any, table: _Range, *indices: _Range) -> _Range:
 
 
 def _linear(f: Any, inputs: list[Any], varying: int) -> _Range:
-    (low, high), fixed = inputs[varying], inputs[1 - varying]
-    order = slice(None, None, -1 if varying else 1)
-    centre = f(*((low + high) / 2, fixed)[order])
-    radius = f(*((high - low) / 2, jnp.abs(fixed))[order])
+    """A matrix product, of which only the operand at `varying` is a range."""
+
+    def product(moving: Any, fixed: Any) -> Any:
+        return f(moving, fixed) if varying == 0 else f(fixed, moving)
+
+    x, fixed = inputs[varying], inputs[1 - varying]
+    centre = product((x.low + x.high) / 2, fixed)
+    radius = product((x.high - x.low) / 2, jnp.abs(fixed))
     return _Range(centre - radius, centre + radius)
 
 
@@ -240,8 +248,8 @@ _RULES: dict[str, Callable[..., _Range]] = {
     **dict.fromkeys(("sub", "gt", "ge"), _rising_falling),
     **dict.fromkeys(("lt", "le"), _falling_rising),
     **dict.fromkeys(("abs", "square", "cosh"), _even),
-    **dict.fromkeys(("sqrt", "log"), lambda f, x: _rising(f, _from(0, x))),
-    "log1p": lambda f, x: _rising(f, _from(-1, x)),
+    **dict.fromkeys(("sqrt", "log"), lambda f, x: _rising(f, _at_least(0, x))),
+    "log1p": lambda f, x: _rising(f, _at_least(-1, x)),
     "mul": _corners,
     "div": _quotient,
     "pow": _power,

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
 Output = TypeVar("Output")
 
@@ -29,20 +29,33 @@ def _call(compute: Callable[[], Any]) -> Any:
 
 @_call.def_jvp
 def _call_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
-    layout: Any
-    leaves, layout = jax.tree.flatten(primals[0])
-    directions = layout.flatten_up_to(tangents[0])
-    moving = [index for index, direction in enumerate(directions) if direction is not None]
-    point, unravel = real_vector([leaves[index] for index in moving])
-    direction, _ = real_vector([directions[index] for index in moving])
+    point, direction, compute_at = differentiated_leaves(primals[0], tangents[0])
 
     def twice(vector: jax.Array) -> tuple[Any, Any]:
-        moved = dict(zip(moving, unravel(vector), strict=True))
-        output = layout.unflatten([moved.get(index, leaf) for index, leaf in enumerate(leaves)])()
+        compute = compute_at(vector)
+        output = compute()
         return output, output
 
     jacobian, output = differentiate_forwards(lambda: jax.jacfwd(twice, has_aux=True)(point))
     return output, jax.tree.map(lambda block: block @ direction.astype(block.dtype), jacobian)
+
+
+def differentiated_leaves(
+    tree: PyTree, tangents: PyTree
+) -> tuple[Float[Array, " n"], Float[Array, " n"], Callable[[Array], PyTree]]:
+    """The leaves that have tangents as a vector, those tangents, and the tree at any vector."""
+    layout: Any
+    leaves, layout = jax.tree.flatten(tree)
+    directions = layout.flatten_up_to(tangents)
+    moving = [index for index, direction in enumerate(directions) if direction is not None]
+    point, unravel = real_vector([leaves[index] for index in moving])
+    direction, _ = real_vector([directions[index] for index in moving])
+
+    def rebuilt(vector: Array) -> PyTree:
+        moved = dict(zip(moving, unravel(vector), strict=True))
+        return layout.unflatten([moved.get(index, leaf) for index, leaf in enumerate(leaves)])
+
+    return point, direction, rebuilt
 
 
 def real_parts(tree: PyTree, like: PyTree) -> list[Array]:

@@ -26,6 +26,9 @@ from jaxpop.numerics.logspace import Tail, log_between, safe_log
 _SIZE, _TILT = 2.5, 0.47
 _RULES = {"float64": (0.0813, 48), "float32": (0.165, 22)}
 _SHORT = 0.05  # an interval under this many of the law's local time scales is not a difference
+# In widths of the peak. The contour need only pass near the saddle, so the search can be rough.
+_SADDLE_TOLERANCE = 0.02
+_MOST_NEWTON_STEPS = 60
 
 
 class GammaSum(NamedTuple):
@@ -126,15 +129,17 @@ def _saddle(
     gaps: Array, shapes: Array, zero_gap: Array, zero_shape: Array, t: Array
 ) -> tuple[Array, Array]:
     """Solve Σ shape / (x + gap) = t for x; also the width of the integrand's peak there."""
-
-    def moment(x: Array, power: int) -> Array:
-        own = (shapes / (x[..., None] + gaps) ** power).sum(axis=-1)
-        return own + zero_shape / (x + zero_gap) ** power
-
     # Each pole alone gives a lower bound, and from below Newton's method on the reciprocal,
     # which is concave, rises to the root without overshooting.
     bounds = jnp.where(shapes > 0, shapes / t[..., None] - gaps, 0.0)
     start = jnp.maximum(bounds.max(axis=-1), zero_shape / t - zero_gap)
+    # The search runs in units of t, so that squares neither overflow nor underflow.
+    unit = t
+    gaps, zero_gap, start, t = gaps * unit[..., None], zero_gap * unit, start * unit, t / unit
+
+    def moment(x: Array, power: int) -> Array:
+        own = (shapes / (x[..., None] + gaps) ** power).sum(axis=-1)
+        return own + zero_shape / (x + zero_gap) ** power
 
     def step(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
         x, _, count = state
@@ -142,14 +147,11 @@ def _saddle(
         miss = jnp.nan_to_num(jnp.abs(mean - t) / jnp.sqrt(variance)).max(initial=0.0)
         return x + (mean - t) * (mean / t) / variance, miss, count + 1
 
-    # The search runs in units of t, so that squares neither overflow nor underflow.
-    unit = t
-    gaps, zero_gap, start, t = gaps * unit[..., None], zero_gap * unit, start * unit, t / unit
-    x = lax.while_loop(
-        lambda state: (state[1] > 0.02) & (state[2] < 60),
-        step,
-        (start, jnp.full((), jnp.inf, start.dtype), 0),
-    )[0]
+    def is_far(state: tuple[Array, Array, int]) -> Array:
+        _, miss, count = state
+        return (miss > _SADDLE_TOLERANCE) & (count < _MOST_NEWTON_STEPS)
+
+    x, _, _ = lax.while_loop(is_far, step, (start, jnp.full((), jnp.inf, start.dtype), 0))
     return x / unit, lax.rsqrt(moment(x, 2)) / unit
 
 
@@ -196,14 +198,16 @@ def _damped_product_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     # One pass over the factors, where differentiating the loop would store every partial product.
+    # A factor's log has the slope Re o - (o + |o|² v) / |1 + z|² in its inverse v, at an offset o.
     offsets, inverses = primals
+    _, moves = tangents  # the contour is held still
     product = _damped_product(offsets, inverses)
     x, y = (part[..., None, :] * inverses[..., None] for part in (offsets.real, offsets.imag))
-    share = tangents[1][..., None] / ((1 + x) ** 2 + y**2)
-    total = tangents[1].sum(axis=-1)[..., None]
-    re, im = share.sum(axis=-2), (share * inverses[..., None]).sum(axis=-2)
-    change = offsets.real * (total - re) - (offsets.real**2 + offsets.imag**2) * im
-    return product, product * lax.complex(change, -offsets.imag * re)
+    share = moves[..., None] / ((1 + x) ** 2 + y**2)
+    total = moves.sum(axis=-1)[..., None]
+    plain, weighted = share.sum(axis=-2), (share * inverses[..., None]).sum(axis=-2)
+    change = offsets.real * (total - plain) - (offsets.real**2 + offsets.imag**2) * weighted
+    return product, product * lax.complex(change, -offsets.imag * plain)
 
 
 @cache

@@ -11,12 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from jaxpop.numerics.forward import from_real_parts, real_parts, real_vector
+from jaxpop.numerics.forward import differentiated_leaves, from_real_parts, real_parts
 from jaxpop.support.errors import InputError
 
 Field = Callable[[Array, PyTree], PyTree]
 # From a time and the longest step wanted, the longest in which the field hides nothing.
 Stride = Callable[[Array, Array], Array]
+
+_TIGHT_RTOL = 1e-7  # below it the longer steps of Dopri8 repay its extra stages
+_NEWTON_TOLERANCE = 0.03  # of a step's own, so that the iteration adds little to its error
 
 
 class Solver(eqx.Module):
@@ -97,8 +100,13 @@ def solve_ode(
     return from_real_parts(saved, initial), ok
 
 
+def clock_tick(t: Array, scale: Array) -> Array:
+    """A step that is sure to move the clock on from t, and from any time as large as `scale`."""
+    return 2 * jnp.finfo(t.dtype).eps * jnp.maximum(jnp.abs(t), scale)
+
+
 def finest_step(t: Array, longest: Array) -> Array:
-    """The shortest window from t that the clock can still divide into parts."""
+    """The shortest window from t that the clock can still divide into parts: 32 ticks."""
     return 64 * jnp.finfo(t.dtype).eps * jnp.maximum(jnp.abs(t), longest)
 
 
@@ -129,17 +137,17 @@ class _Implicit(diffrax.Kvaerno5):
     def step(self, terms: Any, t0: Any, t1: Any, y0: PyTree, *rest: Any, **named: Any) -> Any:
         rtol, atol = self.tolerances
         weights = jax.tree.map(lambda y: (t1 - t0) / (atol + rtol * jnp.abs(y)), y0)
-        chord = diffrax.VeryChord(0.0, 1.0, norm=jax.tree_util.Partial(_unsettled, weights))
+        chord = diffrax.VeryChord(0.0, 1.0, norm=jax.tree_util.Partial(_newton_norm, weights))
         return diffrax.Kvaerno5(root_finder=chord).step(terms, t0, t1, y0, *rest, **named)
 
 
-def _unsettled(weights: PyTree, change: PyTree) -> Array:
+def _newton_norm(weights: PyTree, change: PyTree) -> Array:
     """A change of slope in units of the tolerance, or 0 if it no longer matters."""
     size = _largest(list(map(jnp.multiply, jax.tree.leaves(weights), jax.tree.leaves(change))))
-    return jnp.where(size < 0.03, 0, size)
+    return jnp.where(size < _NEWTON_TOLERANCE, 0, size)
 
 
-class _Watchful(diffrax.PIDController):
+class _StrideController(diffrax.PIDController):
     """Cuts each step to a safe stride. The step wanted is kept, to be resumed after a jump."""
 
     stride: Any = None
@@ -150,7 +158,7 @@ class _Watchful(diffrax.PIDController):
 
     def adapt_step_size(self, t0: Any, t1: Any, *rest: Any) -> Any:
         y0, y1, args, error, order, (state, wanted) = rest
-        tick = 2 * jnp.finfo(t0.dtype).eps * jnp.maximum(jnp.abs(t0), jnp.asarray(self.dtmax))
+        tick = clock_tick(t0, jnp.asarray(self.dtmax))
         plain = diffrax.PIDController(
             self.rtol, self.atol, dtmin=tick, dtmax=self.dtmax, norm=self.norm
         )
@@ -171,20 +179,20 @@ def _solve(
     rtol, atol = tolerances(solver)
     longest = jnp.minimum((times[-1] - start) / min_steps, solver.max_step or jnp.inf)
     longest = jnp.where(longest > 0, longest, 1)
-    explicit = diffrax.Dopri8() if smooth and rtol < 1e-7 else diffrax.Tsit5()
+    explicit = diffrax.Dopri8() if smooth and rtol < _TIGHT_RTOL else diffrax.Tsit5()
     # No step may meet the tolerance across a jump in a forced field, so the clock's least is kept.
-    tick = 2 * jnp.finfo(start.dtype).eps * jnp.maximum(jnp.abs(start), jnp.abs(times[-1]))
-    control = diffrax.PIDController if stride is None else partial(_Watchful, stride=stride)
+    tick = clock_tick(start, jnp.abs(times[-1]))
+    control = diffrax.PIDController if stride is None else partial(_StrideController, stride=stride)
     controller = control(
         rtol, atol, dtmin=tick if min_steps > 1 else None, dtmax=longest, norm=_largest
     )
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda t, y, _: field(jnp.asarray(t, start.dtype), y)),
         _Implicit(tolerances=(rtol, atol)) if solver.stiff else explicit,
-        start,
-        times[-1],
-        longest / 1000,
-        initial,
+        t0=start,
+        t1=times[-1],
+        dt0=longest / 1000,
+        y0=initial,
         saveat=diffrax.SaveAt(ts=times),
         stepsize_controller=controller,
         adjoint=diffrax.ForwardMode(),
@@ -199,18 +207,11 @@ def _solve(
 def _solve_jvp(primals: Any, tangents: Any) -> Any:
     problem, times, solver, *options = primals
     field, initial, start = problem
-    layout: Any
-    leaves, layout = jax.tree.flatten(problem)
-    directions = layout.flatten_up_to(tangents[0])
-    moving = [index for index, direction in enumerate(directions) if direction is not None]
-    point, unravel = real_vector([leaves[index] for index in moving])
-    direction, _ = real_vector([directions[index] for index in moving])
-
-    def rebuilt(vector: Array) -> Any:
-        moved = dict(zip(moving, unravel(vector), strict=True))
-        return layout.unflatten([moved.get(index, leaf) for index, leaf in enumerate(leaves)])
+    problem_tangents, time_tangents = tangents[:2]
+    point, direction, rebuilt = differentiated_leaves(problem, problem_tangents)
 
     def carried_back(vector: Array) -> PyTree:
+        """The moved problem's state at the unmoved start, to first order."""
         _, state, moved_start = rebuilt(vector)
         slope = field(start, initial)
         return jax.tree.map(lambda y, f: y - (moved_start - start) * f, state, slope)
@@ -224,7 +225,7 @@ def _solve_jvp(primals: Any, tangents: Any) -> Any:
     converted = eqx.filter_closure_convert(extended, start, both)
     (states, jacobian), ok = _solve((converted, both, start), times, solver, *options)
     change = jax.tree.map(lambda block: block @ direction, jacobian)
-    if tangents[1] is not None:
+    if time_tangents is not None:
         slopes = jax.vmap(field)(times, states)
-        change = jax.tree.map(lambda dy, f: dy + (f.T * tangents[1]).T, change, slopes)
+        change = jax.tree.map(lambda dy, f: dy + (f.T * time_tangents).T, change, slopes)
     return (states, ok), (change, None)

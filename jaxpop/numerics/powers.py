@@ -52,14 +52,15 @@ def _poles(traced: ClosedJaxpr) -> set[int]:
         if _divides(equation) or any(id(each) in unbounded for each in equation.invars):
             unbounded.update(map(id, equation.outvars))
     poles: set[int] = set()
-    below: set[int] = set()
+    below: set[int] = set()  # the ids of variables that feed a denominator
     for equation in reversed(traced.jaxpr.eqns):
         if any(id(each) in below for each in equation.outvars):
             below.update(map(id, equation.invars))
             if equation.primitive.name in _GROWING and id(equation.outvars[0]) in unbounded:
                 poles.add(id(equation))
         elif _divides(equation):
-            below.add(id(equation.invars[equation.primitive.name == "div"]))
+            denominator = equation.invars[1 if equation.primitive.name == "div" else 0]
+            below.add(id(denominator))
     return poles
 
 

@@ -5,6 +5,7 @@ in float32.
 """
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -49,6 +50,15 @@ _ARTANH = (2.0, 0.6666666666666208, 0.40000000011206505, 0.2857142413832416,
 # fmt: on
 _LEAST_MEAN, _WIDEST = 16.0, 0.8  # where that expansion holds: λ and |w| / √λ
 _FIRST_TERMS, _TERMS_PER_TURN = 3, 12
+# AS 241's central region about ½, the square of that, and the origin of its tail's variable.
+_CENTRE, _CENTRE_SQUARED, _TAIL_ORIGIN = 0.425, 0.180625, 1.6
+_EXPM1 = (0, 1, 1 / 2, 1 / 6, 1 / 24)  # Taylor's series
+_EXPM1_REACH = 1e-3  # within which that is good to 1e-14
+
+# A float64 is a sign, an exponent plus this bias, and 52 bits of mantissa.
+_BIAS = 1023
+_BITS_OF_ONE = _BIAS << 52
+BITS_OF_2_TO_52 = (_BIAS + 52) << 52  # with a whole number n in its mantissa, it is 2⁵² + n
 
 
 def polynomial(coefficients: Sequence[ArrayLike], x: Reals) -> Reals:
@@ -63,21 +73,22 @@ def fast_log(x: Reals) -> Reals:
     """log(x) to 1e-15 for positive, normal x. XLA's float64 log may be a call per element."""
     if x.dtype != np.float64:
         return jnp.log(x)
+    # Write x as a power of 2 times m, with √½ ≤ m < √2; then log m = 2 artanh((m - 1) / (m + 1)).
     root_half = np.float64(np.sqrt(0.5)).view(np.uint64)
-    shifted = lax.bitcast_convert_type(x, np.uint64) + (np.uint64(0x3FF << 52) - root_half)
-    exponent = lax.bitcast_convert_type((shifted >> 52) | np.uint64(0x433 << 52), np.float64)
+    shifted = lax.bitcast_convert_type(x, np.uint64) + (np.uint64(_BITS_OF_ONE) - root_half)
+    exponent = lax.bitcast_convert_type((shifted >> 52) | np.uint64(BITS_OF_2_TO_52), np.float64)
     mantissa = lax.bitcast_convert_type((shifted & np.uint64(2**52 - 1)) + root_half, np.float64)
     ratio = (mantissa - 1) / (mantissa + 1)
     series = polynomial(_ARTANH, ratio * ratio)
-    return (exponent - (2.0**52 + 1023)) * np.log(2) + ratio * series
+    return (exponent - (2.0**52 + _BIAS)) * np.log(2) + ratio * series
 
 
 def normal_quantile(tail: Reals) -> Reals:
     """The w with P(W > w) = tail, for tails no nearer to 0 or 1 than 2⁻⁵³."""
     offset = 0.5 - tail
-    is_central = jnp.abs(offset) <= 0.425
-    near = 0.180625 - offset * offset
-    far = jnp.sqrt(-apart(lambda: fast_log(jnp.minimum(tail, 1 - tail)))) - 1.6
+    is_central = jnp.abs(offset) <= _CENTRE
+    near = _CENTRE_SQUARED - offset * offset
+    far = jnp.sqrt(-apart(lambda: fast_log(jnp.minimum(tail, 1 - tail)))) - _TAIL_ORIGIN
     above, below = (
         jnp.where(is_central, polynomial(centre, near), polynomial(outer, far))
         for centre, outer in zip(_NORMAL_CENTRE, _NORMAL_TAIL, strict=True)
@@ -120,11 +131,18 @@ def _expanded_poisson(tail: Reals, mean: Reals) -> Reals:
 def binomial_quantile(tail: Reals, trials: Reals, chance: Reals) -> Reals:
     """The least k with P(K > k) ≤ tail, by summing terms: for chance ≤ ½ and a small mean."""
     odds = chance / (1 - chance)
-    # log1p(-chance) = -2 artanh(ratio), with ratio ≤ 1/3.
+    # log1p(-chance) = -2 artanh(ratio), with ratio ≤ 1/3, so that 16 terms reach rounding error.
     ratio = chance / (2 - chance)
     log_failure = -ratio * polynomial([2 / odd for odd in range(1, 33, 2)], ratio * ratio)
     count = _search(tail, trials * log_failure, lambda k: (trials - k) * odds, trials > 0)
     return jnp.minimum(count, trials)
+
+
+class _PartialSum(NamedTuple):
+    k: Float[Array, ""]
+    term: Reals  # the k-th
+    excess: Reals  # of the probability beyond it over the tail
+    passed: Reals  # the terms that left an excess
 
 
 def _search(
@@ -135,23 +153,24 @@ def _search(
 ) -> Reals:
     """Count the terms that leave more than `tail`; term k + 1 is term k × growth(k) / (k + 1)."""
     first = jnp.exp(log_first)
-    is_rare = log_first > -1e-3
-    beyond = jnp.where(is_rare, -polynomial([0, 1, 1 / 2, 1 / 6, 1 / 24], log_first), 1 - first)
+    is_rare = log_first > -_EXPM1_REACH  # 1 - first would cancel
+    beyond = jnp.where(is_rare, -polynomial(_EXPM1, log_first), 1 - first)
     # Rounding may leave a sliver that no term fills. Falling terms below it end the search.
     sliver = tail * jnp.finfo(tail.dtype).eps
 
-    def turn(state: tuple, terms: int = _TERMS_PER_TURN) -> tuple:
-        k, term, excess, count = state
+    def turn(so_far: _PartialSum, terms: int = _TERMS_PER_TURN) -> _PartialSum:
+        k, term, excess = so_far.k, so_far.term, so_far.excess
         reciprocals = 1 / (k + jnp.arange(1, terms + 1, dtype=tail.dtype))
-        passed = jnp.zeros_like(count)
+        passed = jnp.zeros_like(so_far.passed)
         for ahead in range(terms):
             passed = jnp.where(excess > 0, ahead + 1, passed)
             factor = growth(k + ahead) * reciprocals[ahead]
             term *= factor
             excess -= term
         excess = jnp.where((term > sliver) | (factor >= 1), excess, -1)
-        return k + terms, term, excess, count + passed
+        return _PartialSum(k + terms, term, excess, so_far.passed + passed)
 
     excess = jnp.where(is_open, beyond - tail, -1)
-    start = turn((jnp.zeros((), tail.dtype), first, excess, jnp.zeros_like(tail)), _FIRST_TERMS)
-    return lax.while_loop(lambda s: any_of(s[2] > 0), turn, start)[3]
+    start = _PartialSum(jnp.zeros((), tail.dtype), first, excess, jnp.zeros_like(tail))
+    start = turn(start, _FIRST_TERMS)
+    return lax.while_loop(lambda so_far: any_of(so_far.excess > 0), turn, start).passed

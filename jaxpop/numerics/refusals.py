@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxpop.support.errors import InputError, JaxpopWarning
 
@@ -18,6 +18,11 @@ Tree = TypeVar("Tree")
 def is_concrete(values: Any) -> bool:
     """Whether a tree's values can be looked at, as they cannot under jit, vmap or grad."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def one_or_nan(ok: Bool[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
+    """A factor that marks a failure in derivatives too, where selecting NaN would leave them 0."""
+    return jnp.where(ok, 1, jnp.nan)
 
 
 def refuse_derivative(values: Tree, message: str) -> Tree:
