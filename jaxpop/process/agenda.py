@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxpop.numerics.forward import differentiate_forwards
-from jaxpop.numerics.refusals import is_concrete, refuse_derivative
+from jaxpop.numerics.refusals import is_concrete, one_or_nan, refuse_derivative
 from jaxpop.process.arguments import intervals, is_first
 from jaxpop.process.definition import Params
 from jaxpop.process.interventions import (
@@ -85,6 +85,7 @@ class Agenda(eqx.Module):
         columns = {process.species[place]: column for column, place in enumerate(places)}
 
         def table(kind: str, elsewhere: Array) -> Array:
+            """`elsewhere`, with each setting of this kind put in its row and column."""
             cells = {
                 (row, columns[name]): read(kind, setting)
                 for row, each in enumerate(timed)
@@ -162,7 +163,7 @@ class Agenda(eqx.Module):
             return jax.lax.cond(index < count, intervene, lambda x, _: x, state, row), until
 
         state, _ = jax.lax.fori_loop(np.int32(0), count + 1, leg, (state, origin))
-        return jax.tree.map(lambda part: part * jnp.where(self.is_usable, 1, jnp.nan), state)
+        return jax.tree.map(lambda part: part * one_or_nan(self.is_usable), state)
 
     def follow(
         self,

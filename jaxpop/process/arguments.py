@@ -14,6 +14,9 @@ from jaxpop.numerics.refusals import is_concrete
 from jaxpop.process.definition import Params, Process
 from jaxpop.support.errors import InputError
 
+# Forced where a rate uses t: between even outputs, two to a pulse that is a hundredth of the run.
+_LEAST_STEPS_IN_RUN, _LEAST_STEPS_IN_INTERVAL = 200, 4
+
 
 def as_arrays(params: Params | None) -> dict[str, Any]:
     """The parameters with Python numbers as arrays, so that new values do not recompile."""
@@ -86,7 +89,9 @@ def uses_time(process: Process, params: Params) -> bool:
 
 def least_steps(process: Process, params: Params, interval_count: int) -> int:
     """Steps to force in each interval, so that a slow change in a rate hides no pulse."""
-    return max(4, 200 // interval_count) if uses_time(process, params) else 1
+    if not uses_time(process, params):
+        return 1
+    return max(_LEAST_STEPS_IN_INTERVAL, _LEAST_STEPS_IN_RUN // interval_count)
 
 
 def require_fixed_rates(process: Process, params: Params, subject: str) -> None:

@@ -49,10 +49,22 @@ class Branching:
             for source in linear_terms(process, event, params)
         ]
         terms = np.array(pairs, dtype=int).reshape(-1, 2)
-        offspring = process.incidence[terms[:, 0]] + (terms[:, 1:] == np.arange(outside))
+        events, sources = terms.T
+        parents = sources[:, None] == np.arange(outside)
+        offspring = process.incidence[events] + parents
         allowed = (offspring >= 0).all(axis=1)
-        rows = [np.flatnonzero(allowed & (terms[:, 1] == source)) for source in range(outside + 1)]
+        rows = [np.flatnonzero(allowed & (sources == source)) for source in range(outside + 1)]
         return cls(process, uses_time(process, params), terms, allowed, padded(rows, len(terms)))
+
+    @property
+    def term_events(self) -> Int[np.ndarray, " term"]:
+        """The event in whose rate each term stands."""
+        return self.terms[:, 0]
+
+    @property
+    def term_sources(self) -> Int[np.ndarray, " term"]:
+        """The species that each term multiplies, or the outside."""
+        return self.terms[:, 1]
 
     @property
     def filled(self) -> Bool[np.ndarray, "source slot"]:
@@ -62,7 +74,7 @@ class Branching:
     @property
     def events(self) -> Int[np.ndarray, "source slot"]:
         """The event in each slot; 0 in padding."""
-        return np.append(self.terms[:, 0], 0)[self.slots]
+        return np.append(self.term_events, 0)[self.slots]
 
     @property
     def offspring(self) -> Int[np.ndarray, "source slot species"]:
@@ -81,7 +93,8 @@ class Branching:
 
         values = []
         for index, event in enumerate(self.process.events):
-            sources = self.terms[self.terms[:, 0] == index, 1]
+            # A linear rate is its value with nobody there, plus its slope in each species.
+            sources = self.term_sources[self.term_events == index]
             acting = {names[k]: nobody[names[k]] for k in sources if k < len(names)}
             constant, slopes = jax.value_and_grad(partial(rate, event))(acting)
             values += [slopes[names[k]] if k < len(names) else constant for k in sources]
@@ -90,7 +103,7 @@ class Branching:
     def by_event(self, values: Float[Array, " term"]) -> Float[Array, "event source"]:
         """The terms as a matrix: r, with the rates of arrival as its last column."""
         shape = len(self.process.events), len(self.slots)
-        return jnp.zeros(shape, values.dtype).at[tuple(self.terms.T)].set(values)
+        return jnp.zeros(shape, values.dtype).at[self.term_events, self.term_sources].set(values)
 
     def faults(self, values: Float[Array, " term"]) -> Float[Array, " term"]:
         """How far each term is from one that a population process can have; 0 if it is sound."""
@@ -114,12 +127,13 @@ def padded(rows: Sequence[ArrayLike], padding: int) -> Int[np.ndarray, "row colu
 
 def require_sound_rates(process: Process, params: Params, times: Float[ArrayLike, " time"]) -> None:
     """Name an event whose rate is unusable at one of the times. Nothing may be traced."""
-    terms, values, faults = map(np.asarray, _survey(process, params, jnp.asarray(times, float)))
+    terms, values, faults = map(np.asarray, _terms_at(process, params, jnp.asarray(times, float)))
     if not faults.any():
         return
     when, term = np.unravel_index(faults.argmax(), faults.shape)
     (event, source), value = terms[term], values[when, term]
-    part = [*(f"coefficient of {name!r}" for name in process.species), "constant term"][source]
+    is_arrival = source == len(process.species)
+    part = "constant term" if is_arrival else f"coefficient of {process.species[source]!r}"
     opening = f"In the rate of event {process.event_names[event]!r} the {part} is {value:g}"
     if uses_time(process, params):
         opening += f" at t = {np.asarray(times)[when]:g}"
@@ -135,7 +149,7 @@ def require_sound_rates(process: Process, params: Params, times: Float[ArrayLike
 
 
 @eqx.filter_jit
-def _survey(process: Process, params: Params, times: Array) -> tuple[Array, Array, Array]:
+def _terms_at(process: Process, params: Params, times: Array) -> tuple[Array, Array, Array]:
     branching = Branching.of(process, params)
     values = jax.vmap(partial(branching.term_values, params))(times)
     return jnp.asarray(branching.terms), values, branching.faults(values)
@@ -177,7 +191,7 @@ def require_order(order: int) -> None:
 def step_too_long(step: float, longest: float, order: int) -> InputError:
     """The refusal of a step, with a longest step that still works as printed."""
     shown = float(f"{longest:.4g}")
-    if shown > longest * (1 + 1e-7):
+    if shown > longest * (1 + 1e-7):  # it was rounded up, so take 1 from its last digit
         shown -= 10 ** (np.floor(np.log10(longest)) - 3)
     return InputError(
         f"A step of {step:g} makes a probability of order {order} negative. "

@@ -15,10 +15,10 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array, ArrayLike, Bool
 
+from jaxpop.numerics.bisection import bisect
 from jaxpop.numerics.refusals import is_concrete, one_unless, refuse_derivative_if
 from jaxpop.numerics.traces import as_traced, called, walk
 from jaxpop.process.definition import Params, Process
@@ -113,6 +113,7 @@ class _Switches(NamedTuple):
 
 
 def _watch(found: _Switches, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    """Evaluate one operation, and add it to `found` if it is a switch that a value can move."""
     values = [each.value if isinstance(each, _Marked) else each for each in inputs]
     marked = [each for each in inputs if isinstance(each, _Marked)]
     if marked and (inner := called(equation)) is not None:
@@ -202,14 +203,12 @@ def _across_flips(
     def across(low: Array, high: Array) -> tuple[Array, Array]:
         first = setting(low)
 
-        def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (ends[0] + ends[1]) / 2
-            is_past = jnp.any(setting(middle) != first)
-            return jnp.where(is_past, ends[0], middle), jnp.where(is_past, middle, ends[1])
+        def has_flipped(point: Array) -> Array:
+            return jnp.any(setting(point) != first)
 
-        ends = lax.fori_loop(0, jnp.finfo(low.dtype).nmant, halve, (low, high))
-        before, after = map(rate, ends)
-        return before, jnp.where(jnp.any(setting(ends[1]) != first), after, before)
+        low, high = bisect(has_flipped, low, high, jnp.finfo(low.dtype).nmant)
+        before, after = rate(low), rate(high)
+        return before, jnp.where(has_flipped(high), after, before)
 
     return jax.vmap(across)(edges[:-1], edges[1:])
 

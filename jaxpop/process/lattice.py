@@ -25,6 +25,8 @@ from jaxpop.support.errors import InputError
 
 Limits = Mapping[str, int | tuple[int, int]]
 
+_LINPROG_ERROR = 1e-6  # lest a whole optimum be found just below itself, and rounded down
+
 
 @dataclass(frozen=True)
 class Lattice:
@@ -98,6 +100,7 @@ def build_lattice(
             ranges[name] = (0, _largest_count(process, reference, params or {}, ranges, name))
     lows, highs = zip(*(ranges[name] for name in process.species), strict=True)
     lengths = np.array(highs, dtype=float) - np.array(lows) + 1
+    # The shortest axes make the smallest box, and the longest of them first the narrowest band.
     shortest = reduce_species(process, np.argsort(lengths, kind="stable")).free
     lattice = Lattice(lows, highs, reduce_species(process, reversed(shortest)))
     if lattice.size > max_states:
@@ -193,4 +196,4 @@ def _largest_count(
     )
     if not best.success:
         raise InputError(f"No conserved total bounds {name!r}. {remedy}")
-    return math.floor(counts[index] - best.fun + 1e-6)
+    return math.floor(counts[index] - best.fun + _LINPROG_ERROR)

@@ -115,7 +115,7 @@ def tabulate(process: Process, params: Params, own: Params | None = None) -> Net
     changes = [{k: step for k, step in event.change.items() if step} for event in process.events]
     changed = [[places[name] for name in change] for change in changes]
     read = [[places[factor.species] for factor in term.factors] for term in terms]
-    offsets = [[factor[1:] for factor in term.factors] for term in terms]
+    offsets = [[(factor.less, factor.least) for factor in term.factors] for term in terms]
     has_offsets = any(less for row in offsets for less, _ in row)
     readers: list[list[int]] = [[] for _ in places]
     for index, species in enumerate(read):
@@ -130,27 +130,27 @@ def tabulate(process: Process, params: Params, own: Params | None = None) -> Net
         process.species,
         process.event_names,
         process.interventions,
-        *constants,
-        _padded(read, -1, np.int32),
-        _padded(offsets, (0, 0), float) if has_offsets else None,
-        _padded(changed, 0, np.int32),
-        _padded([list(change.values()) for change in changes], 0, float),
-        _padded(dependents, None, np.int32),
+        **constants,
+        reactants=_padded(read, -1, np.int32),
+        offsets=_padded(offsets, (0, 0), float) if has_offsets else None,
+        changed=_padded(changed, 0, np.int32),
+        amounts=_padded([list(change.values()) for change in changes], 0, float),
+        dependents=_padded(dependents, None, np.int32),
     )
 
 
-def _constants(
-    terms: Sequence[Monomial], params: Params, own: Params
-) -> tuple[Any, Any, Any, Any] | None:
-    """The numbers and the sources. None if a parameter is missing or not one number."""
+def _constants(terms: Sequence[Monomial], params: Params, own: Params) -> dict[str, Any] | None:
+    """The fields that give the constants. None if a parameter is missing or not one number."""
     sources: dict[Any, Any] = {}
     numbers, rows = [], []
     for term in terms:
         number, row = np.float64(1), Counter[Any]()
         for part, power in term.constant:
             is_own = isinstance(part, str) and part in own
-            value: Any = (own if is_own else params).get(part) if isinstance(part, str) else part
-            if not eqx.is_array_like(value) or np.ndim(value) != is_own:
+            value: Any = part
+            if isinstance(part, str):
+                value = own[part] if is_own else params.get(part)
+            if not eqx.is_array_like(value) or np.ndim(value) != (1 if is_own else 0):
                 return None
             if is_own or isinstance(value, jax.core.Tracer):
                 key = part if is_own else id(value)
@@ -161,12 +161,13 @@ def _constants(
         numbers.append(number)
         rows.append(row)
     places = {key: place for place, key in enumerate(sources)}
-    return (
-        np.array(numbers),
-        tuple(sources.values()),
-        _padded([[places[key] for key in row] for row in rows], len(sources), np.int32),
-        _padded([list(row.values()) for row in rows], 1, float),
-    )
+    source_places = [[places[key] for key in row] for row in rows]
+    return {
+        "numbers": np.array(numbers),
+        "sources": tuple(sources.values()),
+        "source_places": _padded(source_places, len(sources), np.int32),
+        "source_powers": _padded([list(row.values()) for row in rows], 1, float),
+    }
 
 
 def _padded(rows: Sequence[list], padding: Any, dtype: Any) -> np.ndarray:

@@ -20,12 +20,12 @@ from jaxpop.process.arguments import uses_time
 from jaxpop.process.definition import Params, Process
 from jaxpop.support.errors import JaxpopWarning
 
-_PARTS = 32
+_PARTS = 32  # of a window, each bounded on its own
 # Of a window's change, the most that one part may hold. A bump that passes fills two thirds of the
 # window, which is more than the widest gap between a solver's samples.
 _LARGEST_SHARE = 3 / _PARTS
 _POPULATIONS = (2.0, 50.0, 1e3, 1e6)  # at which the rates are watched
-_FAR_FUTURES = (1e15, 1e18)
+_FAR_FUTURES = (1e15, 1e18)  # a rate with the same bound up to both is taken to level off there
 
 
 def safe_stride(
@@ -108,18 +108,22 @@ def _stride(
     far = jnp.array(_FAR_FUTURES, clock.dtype)
 
     def shorten(search: tuple[Array, Array]) -> tuple[Array, Array]:
-        length = search[0]
+        length, _ = search
         edges = sign * (clock + length * shares)
-        ones = jnp.concatenate([edges[:-1], edges[:1], 0 * far])
-        others = jnp.concatenate([edges[1:], edges[-1:], far])
-        abrupt = _abrupt(*jax.vmap(bounds)(jnp.minimum(ones, others), jnp.maximum(ones, others)))
+        begins = jnp.concatenate([edges[:-1], edges[:1], 0 * far])
+        ends = jnp.concatenate([edges[1:], edges[-1:], far])
+        abrupt = _abrupt(*jax.vmap(bounds)(jnp.minimum(begins, ends), jnp.maximum(begins, ends)))
+        # Stop short of the first abrupt part. If the window opens with one, keep only that, or a
+        # third of the window if the change goes on into the next.
         first = abrupt.argmax()
         kept = jnp.where(first > 0, shares[first], jnp.where(abrupt[1], 1 / 3, shares[1]))
         return jnp.where(abrupt.any(), kept * length, length), abrupt.any()
 
-    length, _ = jax.lax.while_loop(
-        lambda search: search[1] & (search[0] > finest), shorten, (longest, jnp.array(True))
-    )
+    def can_shorten(search: tuple[Array, Array]) -> Array:
+        length, was_abrupt = search
+        return was_abrupt & (length > finest)
+
+    length, _ = jax.lax.while_loop(can_shorten, shorten, (longest, jnp.array(True)))
     return jnp.maximum(length, finest)
 
 

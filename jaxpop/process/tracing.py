@@ -63,7 +63,8 @@ class TracedRates(eqx.Module):
 
         def keep(traced: ClosedJaxpr, owner: str) -> None:
             for value in traced.consts:
-                if places.setdefault(id(value), len(values)) == len(values):
+                if id(value) not in places:
+                    places[id(value)] = len(values)
                     values.append(value)
                     names.append(labels.get(id(value), f"a value that {owner} uses"))
             traces.append(_Trace(traced, [places[id(value)] for value in traced.consts]))
