@@ -12,11 +12,15 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 
 from jaxpop.cascade.cohorts import Cohorts, check_schedule, draw_cohorts
+from jaxpop.numerics.bisection import bisect
 from jaxpop.process.arguments import is_concrete
 from jaxpop.process.definition import Process
 from jaxpop.support.errors import InputError
 
 Times = Float[ArrayLike, "..."]
+
+# A quantile's log is bracketed within 2 ** this, since the logs of all floats are.
+_BRACKET_BITS = 11
 
 
 class AbstractCascade(eqx.Module):
@@ -87,15 +91,15 @@ class AbstractCascade(eqx.Module):
         time = as_float(t)
         occupancy = self.occupancy(time)
         stages = occupancy.shape[-1]
-        marks = [jnp.atleast_1d(jnp.asarray(mark)) for mark in (z, y)]
-        if any(mark.shape[-1] not in (1, stages) for mark in marks):
+        death, promotion = (jnp.atleast_1d(jnp.asarray(mark)) for mark in (z, y))
+        if any(mark.shape[-1] not in (1, stages) for mark in (death, promotion)):
             raise InputError(
-                f"z and y have shapes {marks[0].shape} and {marks[1].shape}. Give each one number, "
+                f"z and y have shapes {death.shape} and {promotion.shape}. Give each one number, "
                 f"or one for each of the {stages} stages along its last axis."
             )
-        left = jnp.cumprod(marks[1] * jnp.ones(stages), axis=-1)
+        left = jnp.cumprod(promotion * jnp.ones(stages), axis=-1)
         reached = jnp.concatenate([jnp.ones_like(left[..., :1]), left[..., :-1]], axis=-1)
-        within = reached * (occupancy + marks[0] * self._stage_deaths(time))
+        within = reached * (occupancy + death * self._stage_deaths(time))
         return within.sum(-1) + left[..., -1] * jnp.exp(self.log_emergence_probability(0.0, time))
 
     def sample_cohorts(
@@ -136,16 +140,6 @@ def as_float(values: ArrayLike) -> Float[Array, "..."]:
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
 
 
-def require(values: ArrayLike, holds: Callable[[np.ndarray], np.ndarray], rule: str) -> None:
-    """Refuse known values that break a rule. Traced values cannot be checked."""
-    if not is_concrete(values):
-        return
-    known = np.asarray(values)
-    broken = ~holds(known)
-    if broken.any():
-        raise InputError(f"{rule}, but got {known[broken].flat[0]:g}.")
-
-
 def checked(values: ArrayLike, holds: Callable[[Any], Any], rule: str) -> Float[Array, "..."]:
     """The values as floats. Those that break the rule are refused or, if traced, made NaN."""
     if not is_concrete(values):
@@ -180,19 +174,17 @@ def _quantile(survivors: AbstractCascade, p: Array) -> Array:
         tail = survivors.log_emergence_probability(lo, hi)
         return jnp.where(is_late, jnp.log1p(-share) - tail, tail - jnp.log(share))
 
-    def bisect(function: Callable[[Array], Array], highest: Array) -> Array:
-        def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (ends[0] + ends[1]) / 2
-            is_past = function(middle) > 0
-            return jnp.where(is_past, ends[0], middle), jnp.where(is_past, middle, ends[1])
-
+    def find_root(function: Callable[[Array], Array], highest: Array) -> Array:
         precision = jnp.finfo(highest.dtype)
-        lowest = jnp.full_like(highest, 0.9 * np.log(precision.tiny))
-        return lax.fori_loop(0, precision.nmant + 11, halve, (lowest, highest))[1]
+        lowest = jnp.full_like(highest, 0.9 * np.log(precision.tiny))  # just clear of underflow
+        halvings = precision.nmant + _BRACKET_BITS
+        _, root = bisect(lambda log_time: function(log_time) > 0, lowest, highest, halvings)
+        return root
+
+    def divide_by_slope(linearised: Callable[[Array], Array], change: Array) -> Array:
+        return change / linearised(jnp.ones_like(change))
 
     markov_bound = lax.stop_gradient(jnp.log(survivors.mean_time / (1 - share)))
-    log_time = lax.custom_root(
-        excess, markov_bound, bisect, lambda slope, change: change / slope(jnp.ones_like(change))
-    )
+    log_time = lax.custom_root(excess, markov_bound, find_root, divide_by_slope)
     edge = jnp.where(p == 0, 0.0, jnp.where(p == 1, jnp.inf, jnp.nan))
     return jnp.where(inside, jnp.exp(log_time), edge)

@@ -82,7 +82,8 @@ class Cascade(AbstractCascade):
     @property
     def _exits(self) -> Float[Array, " stage"]:
         """r_j + q_j. A stage with no exit gets one too slow to matter, which keeps sums finite."""
-        return self.rates + self.mortality + jnp.finfo(self.rates.dtype).tiny ** 0.45
+        slowest = jnp.finfo(self.rates.dtype).tiny ** 0.45  # whose square does not underflow
+        return self.rates + self.mortality + slowest
 
     def _times(self, *times: Times) -> list[Array]:
         arrays = [as_float(time) for time in times]
@@ -146,14 +147,14 @@ def _each_stage(
     return jnp.moveaxis(lax.map(one_stage, order), 0, -1)
 
 
-def _shortcut(cascade: Cascade) -> Uniformized:
+def _uniformized(cascade: Cascade) -> Uniformized:
     """Uniformization, which gives all stages at once, with enough terms unless rates are stiff."""
     return Uniformized(cascade.rates, cascade.mortality, terms=6 * cascade.rates.size + 250)
 
 
 @jax.jit
 def _occupancy(cascade: Cascade, t: Array) -> Float[Array, "... stage"]:
-    chain = _shortcut(cascade)
+    chain = _uniformized(cascade)
     return lax.cond(
         chain.reaches(t), lambda: chain.occupancy(t), lambda: jnp.exp(_log_occupancy(cascade, t))
     )
@@ -161,7 +162,7 @@ def _occupancy(cascade: Cascade, t: Array) -> Float[Array, "... stage"]:
 
 @jax.jit
 def _interval_shares(cascade: Cascade, checks: Array) -> tuple[Array, Array]:
-    chain = _shortcut(cascade)
+    chain = _uniformized(cascade)
 
     def by_uniformization() -> tuple[Array, Array]:
         emerged, died = (jnp.diff(total, prepend=0.0) for total in chain.absorbed(checks))

@@ -60,10 +60,11 @@ def one_run(
 
     A caller whose times allow a cheaper route to the gamma law's `tail` may give it.
     """
-    stages, rate, mortality = (values[0] for values in runs)
+    stages, rate, mortality = runs.stages[0], runs.rates[0], runs.mortality[0]
     log_survival = -runs.hazards[0]
     # Both tails in one call, which compiles once.
-    tails = tail(stages, jnp.stack([rate + mortality, rate][: 1 + with_deaths])[:, None], t)
+    rates = [rate + mortality, rate] if with_deaths else [rate + mortality]
+    tails = tail(stages, jnp.stack(rates)[:, None], t)
     timing, finished = tails.at(0), tails.at(-1)
     developing = finished.after() - mortality * jnp.where(jnp.isinf(t), 0.0, t)
     developing = developing if with_deaths else jnp.full_like(t, jnp.nan)
@@ -95,6 +96,7 @@ def several_runs(runs: Runs, t: Float[Array, " time"], with_deaths: bool) -> Cur
         return Curves(tails.at(0), unknown, density, unknown)
 
     left, entered = tails.at(slice(1, count + 1)), tails.at(slice(count + 1, None))
+    # The first run is entered at time 0, so nobody enters it after t.
     entered = Tail(
         jnp.pad(entered.log, ((1, 0), (0, 0)), constant_values=-jnp.inf),
         jnp.pad(entered.is_upper, ((1, 0), (0, 0)), constant_values=True),
@@ -116,11 +118,11 @@ def single_stages(runs: Runs, t: Float[Array, " time"], terms: int) -> Curves:
     # The first absent run is never left, so it collects those that emerge.
     readings = jnp.stack(
         [
-            1 - present,
-            present * future_survival,
-            present,
-            is_last * runs.rates,
-            present * runs.mortality,
+            1 - present,  # has emerged
+            present * future_survival,  # will emerge later
+            present,  # is developing
+            is_last * runs.rates,  # the density of emergence
+            present * runs.mortality,  # and of death
         ],
         axis=-1,
     )

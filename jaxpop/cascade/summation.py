@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 LONGEST_STEP = 1 / 24  # in days
+_LEAST_PROGRESS = 1e-100  # keeps log R finite until development begins
 
 Real = Float[ArrayLike, "..."]
 
@@ -58,7 +59,7 @@ def step_nodes(
     nodes = []
     places, weights = np.polynomial.legendre.leggauss(count)
     for place, weight in zip((places + 1) / 2, weights / 2, strict=True):
-        reached = jnp.maximum(progress + place * gain, 1e-100)
+        reached = jnp.maximum(progress + place * gain, _LEAST_PROGRESS)
         power = jnp.log(reached) * (stages - 1) - log_gamma
         nodes.append(Node(reached, hazard + place * risk, power, weight * gain))
     return nodes

@@ -15,6 +15,9 @@ from jaxpop.process.definition import Process
 from jaxpop.process.stages import cascade_process
 from jaxpop.support.errors import InputError
 
+_RARE_DEATHS = 0.05  # a difference of logs, under which subtracting loses more than a digit
+_MOSTLY_WAITING = 0.9  # above it the chances of having passed are the ones that keep their digits
+
 
 class UniformCascade(AbstractCascade):
     """E stages with one rate r and one mortality q.
@@ -142,8 +145,10 @@ def _log_death(stages: Array, rate: Array, mortality: Array, lo: Array, hi: Arra
     mortality = jnp.where(is_empty, 1.0, mortality)
 
     stages, rate, mortality, lo, hi = jnp.broadcast_arrays(stages, rate, mortality, lo, hi)
-    is_weighted = (np.arange(4) == 3).reshape(4, *[1] * (lo.ndim + 1))
-    # Four integrals in one call, which compiles once.
+    # Four integrals in one call, which compiles once. Were there no deaths, development would end
+    # `later` than hi or be `due` in the interval; `timing` is that of the survivors; `weighted` is
+    # `due` with each moment weighted by the chance of dying between lo and then.
+    is_weighted = np.array([False, False, False, True]).reshape(4, *[1] * (lo.ndim + 1))
     later, due, timing, weighted = log_gamma_interval(
         stages,
         jnp.stack([rate, rate, rate + mortality, rate]),
@@ -154,7 +159,7 @@ def _log_death(stages: Array, rate: Array, mortality: Array, lo: Array, hi: Arra
     after = later + safe_log(-jnp.expm1(_log_spared(mortality, hi - lo)))
     spared = mortality * lo + _log_survival(stages, rate, mortality) + timing
     # The difference loses its digits when deaths are rare, just where the weight is smooth.
-    within = jnp.where(due - spared < 0.05, weighted, log_subtract(due, spared))
+    within = jnp.where(due - spared < _RARE_DEATHS, weighted, log_subtract(due, spared))
     return jnp.where(is_empty, -jnp.inf, log_add(after, within) - mortality * lo)
 
 
@@ -165,7 +170,7 @@ def _occupancy(ends: Array, rate: Array, mortality: Array, t: Array) -> Array:
     waiting = jnp.exp(log_gamma_interval(ends, rate, t, jnp.inf))
     ahead = -jnp.diff(passed, prepend=1.0)
     behind = jnp.diff(waiting, prepend=0.0)
-    return jnp.exp(_log_spared(mortality, t)) * jnp.where(waiting > 0.9, ahead, behind)
+    return jnp.exp(_log_spared(mortality, t)) * jnp.where(waiting > _MOSTLY_WAITING, ahead, behind)
 
 
 @jax.jit
