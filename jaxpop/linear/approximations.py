@@ -22,6 +22,7 @@ from jaxpop.linear.arguments import (
     time_span,
 )
 from jaxpop.linear.individual import slopes, whole_population
+from jaxpop.numerics.refusals import one_or_nan
 from jaxpop.process.arguments import as_arrays, is_concrete, require_fixed_rates
 from jaxpop.process.branching import (
     Branching,
@@ -109,10 +110,11 @@ def step_probabilities(
         raise InputError("step must be one number. Use jax.vmap to run over many.")
     length, _ = time_span(step, 0.0)
     longest = jax.lax.stop_gradient(longest_step(process, order=order, params=params))
-    fits = length <= longest * (1 + 4 * jnp.finfo(length.dtype).eps)
+    rounding = 4 * jnp.finfo(length.dtype).eps
+    fits = length <= longest * (1 + rounding)
     if is_concrete(fits) and not fits:
         raise step_too_long(float(jax.lax.stop_gradient(length)), float(longest), order)
-    length = length * jnp.where(fits & (length >= 0), 1, jnp.nan)
+    length = length * one_or_nan(fits & (length >= 0))
     return _probabilities(process, as_arrays(params), length, order)
 
 
@@ -131,10 +133,11 @@ def _approximate(
     params: Params | None,
     order: int | None,
 ) -> Array:
+    """Ψ from the Picard iterate of that order or, with None, from the Poisson approximation."""
     counts, z = starting_counts(process, start), marks(z, process.event_names, "z")
     span, params = time_span(step, 0.0), as_arrays(params)
-    require_broadcast(span[0], z)
-    value, ok = _evaluate(process, counts, span[0], z, params, order)
+    require_broadcast(span.t, z)
+    value, ok = _evaluate(process, counts, span.t, z, params, order)
     report_failure(ok, process, params, span, "a step")
     return value
 
@@ -150,7 +153,7 @@ def _evaluate(
         value = jnp.exp(state @ jnp.append(counts, 1))
     else:
         value = whole_population(state, counts)
-    return value * jnp.where(ok & (step >= 0), 1, jnp.nan), ok
+    return value * one_or_nan(ok & (step >= 0)), ok
 
 
 def _picard(branching: Branching, rates: Array, order: int, step: Array, less_one: Array) -> Array:
@@ -159,12 +162,14 @@ def _picard(branching: Branching, rates: Array, order: int, step: Array, less_on
     lags = powers - powers[:, None]
 
     def multiply(a: Array, b: Array) -> Array:
+        """The product of two series, without the powers above the order."""
         return (a[..., None] * jnp.where(lags >= 0, b[..., lags], 0)).sum(axis=-2)
 
     def iterate(state: Array, _: None) -> tuple[Array, None]:
         constant = less_one[:, None] * (powers == 0)
         slope = slopes(branching, step * rates[..., None], constant, state, multiply)
-        return jnp.pad(slope[:, :-1] / powers[1:], ((0, 0), (1, 0))), None
+        integral = slope[:, :-1] / powers[1:]  # term by term, each going up one power
+        return jnp.pad(integral, ((0, 0), (1, 0))), None
 
     nothing = jnp.zeros((len(rates), order + 1), less_one.dtype)
     return jax.lax.scan(iterate, nothing, length=order)[0].sum(axis=-1)
@@ -173,21 +178,27 @@ def _picard(branching: Branching, rates: Array, order: int, step: Array, less_on
 @eqx.filter_jit
 def _longest(process: Process, params: Params, order: int) -> tuple[Array, Array]:
     branching, rates, ok = _fixed_rates(process, params)
-    return jnp.where(ok, 1, jnp.nan) / crowding(branching, rates, order).max(), ok
+    return one_or_nan(ok) / crowding(branching, rates, order).max(), ok
 
 
 @eqx.filter_jit
 def _probabilities(process: Process, params: Params, step: Array, order: int) -> StepProbabilities:
     branching, rates, _ = _fixed_rates(process, params)
     holds = np.eye(len(process.events))[branching.events] * branching.filled[..., None]
-    coefficients = jnp.einsum("ks,kse->ke", rates, holds)[:-1]
-    first = jnp.einsum("ks,kse->ke", first_events(rates, step, order), holds)[:-1]
-    scale = second_event_scale(rates, step)[:-1, :, None] * (order - 1)
+
+    def by_event(values: Float[Array, "source slot"]) -> Float[Array, "species event"]:
+        return jnp.einsum("ks,kse->ke", values, holds)[:-1]
+
+    coefficients = by_event(rates)
+    first = by_event(first_events(rates, step, order))
+    has_second = order - 1  # 1 or 0
+    scale = second_event_scale(rates, step)[:-1, :, None] * has_second
+    # k acts through its slot s, which holds event b, and its offspring j then cause event a.
     second = (
         jnp.einsum("ksb,ksj,ja->kba", holds[:-1], branching.offspring[:-1], coefficients) * scale
     )
     # Eq. 52 directly, since first - two.sum() would cancel at the longest step.
-    alone = step * rates * jnp.maximum(1 - (order - 1) * step * crowding(branching, rates, 2), 0)
-    one = jnp.einsum("ks,kse->ke", alone, holds)[:-1]
+    alone = step * rates * jnp.maximum(1 - has_second * step * crowding(branching, rates, 2), 0)
+    one = by_event(alone)
     two = first[..., None] * second
     return StepProbabilities(jnp.maximum(1 - first.sum(axis=1), 0), one, two, first, second)

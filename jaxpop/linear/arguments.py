@@ -1,6 +1,7 @@
 """Checks of what the solvers of a linear process are given, and of what they return."""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
 from jaxpop.numerics.ode import require_solved
+from jaxpop.numerics.refusals import one_or_nan
 from jaxpop.process.agenda import check_interventions, refuse_triggers
 from jaxpop.process.arguments import is_concrete
 from jaxpop.process.branching import require_sound_rates
@@ -17,6 +19,15 @@ from jaxpop.support.errors import InputError
 Start = Mapping[str, ArrayLike]
 Marks = Inexact[ArrayLike, "... mark"] | Sequence[complex] | Mapping[str, ArrayLike]
 
+_TIMES_SEARCHED = 2001  # after a failed solve, for a rate that is to blame
+
+
+class Span(NamedTuple):
+    """The times at which a result is wanted, and the time of the start."""
+
+    t: Float[Array, "..."]
+    start_time: Float[Array, ""]
+
 
 def whole_numbers(values: ArrayLike, subject: str) -> Float[Array, "..."]:
     """Numbers of individuals. A traced one that is not whole, or is negative, becomes NaN."""
@@ -25,7 +36,7 @@ def whole_numbers(values: ArrayLike, subject: str) -> Float[Array, "..."]:
     seen = xp.asarray(counts)
     whole = (seen >= 0) & (seen < np.inf) & (seen == xp.floor(seen))
     if xp is jnp:
-        return counts * jnp.where(whole, 1, jnp.nan)
+        return counts * one_or_nan(whole)
     if not whole.all():
         raise InputError(f"{subject} holds {seen[~whole][0]:g}; use whole numbers of 0 or more.")
     return counts
@@ -44,7 +55,7 @@ def starting_counts(
     return counts if has_derivative else held_counts(counts)
 
 
-def time_span(t: ArrayLike, start_time: ArrayLike) -> tuple[Float[Array, "..."], Float[Array, ""]]:
+def time_span(t: ArrayLike, start_time: ArrayLike) -> Span:
     """The final times and the starting time, refused unless finite and in that order."""
     if np.ndim(start_time):
         raise InputError("start_time must be one number. Use jax.vmap to run over many.")
@@ -52,7 +63,7 @@ def time_span(t: ArrayLike, start_time: ArrayLike) -> tuple[Float[Array, "..."],
         elapsed = np.asarray(t, dtype=float) - np.asarray(start_time, dtype=float)
         if not np.all((elapsed >= 0) & (elapsed < np.inf)):
             raise InputError(f"Times must be finite and not before the start, at {start_time}.")
-    return jnp.asarray(t, dtype=float), jnp.asarray(start_time, dtype=float)
+    return Span(jnp.asarray(t, dtype=float), jnp.asarray(start_time, dtype=float))
 
 
 def check_process(process: Process, params: Params, start_time: Array, *, is_whole: bool) -> None:
@@ -106,5 +117,5 @@ def report_failure(
     known = jax.lax.stop_gradient((process, params, span))
     if is_concrete(known):
         process, params, (t, start_time) = known
-        require_sound_rates(process, params, np.linspace(start_time, np.max(t), 2001))
+        require_sound_rates(process, params, np.linspace(start_time, np.max(t), _TIMES_SEARCHED))
     require_solved(ok, subject)

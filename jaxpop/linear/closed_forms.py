@@ -9,13 +9,17 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from jaxpop.linear.arguments import Marks, marks, whole_numbers
 from jaxpop.linear.individual import power
+from jaxpop.numerics.refusals import one_or_nan
 from jaxpop.process.arguments import is_concrete
 from jaxpop.process.definition import held_counts
 from jaxpop.process.stages import stage_rates
 from jaxpop.support.errors import InputError
 
 _TANH_OVER_ARGUMENT = (62 / 2835, -17 / 315, 2 / 15, -1 / 3, 1.0)  # in the argument's square
-_SQUARINGS = 64
+_SERIES_REACH = 1e-3  # of that square; the first term left out is then below 1e-17
+# An entry's series begins as late as its compartment lies in the chain, and 1 / 19! is below eps.
+_TERMS_BEYOND_CHAIN = 18.0
+_MOST_SQUARINGS = 64  # a time of more than 2⁶⁴ of the shortest stays gives NaN
 
 
 class Transit(NamedTuple):
@@ -80,10 +84,12 @@ def _birth_death(t: Array, birth: Array, death: Array, size: Array, z: Array, y:
 
     # Near equal rates the paper's form is 0/0; v = c T / (1 - b T / 2) with T from a series.
     square = discriminant * t**2 / 4
-    is_near = jnp.abs(square) < 1e-3
+    is_near = jnp.abs(square) < _SERIES_REACH
     series = t * jnp.polyval(jnp.array(_TANH_OVER_ARGUMENT), jnp.where(is_near, square, 0))
+    # Elsewhere v = c S / (exp(-root t) + (root - b) S / 2), where S is `span`.
     root = jnp.sqrt(jnp.where(is_near, 1, discriminant))
     span = -jnp.expm1(-root * t) / root
+    # Where root - b would cancel, it comes from (root - b)(root + b) = -4 a c.
     cancels = jnp.abs(root + b) > jnp.abs(root - b)
     gap = jnp.where(cancels, -4 * a * c / jnp.where(cancels, root + b, 1), root - b)
     above = c * jnp.where(is_near, series, span)
@@ -112,7 +118,9 @@ def transit_probabilities(t: ArrayLike, *, passage: ArrayLike, dissolution: Arra
 def _transit(t: Array, onward: Array, dissolving: Array) -> Transit:
     count = len(onward)
     here, identity = np.arange(count), jnp.eye(2 * count + 1)
-    moves = (0 * identity).at[here, here + 1].set(onward).at[here, here + count + 1].set(dissolving)
+    # The states are the compartments, the exit, and having dissolved in each compartment.
+    moves = (0 * identity).at[here, here + 1].set(onward)
+    moves = moves.at[here, here + count + 1].set(dissolving)
     leaving = moves.sum(axis=1)
     fastest = jax.lax.stop_gradient(leaving.max())
 
@@ -131,10 +139,10 @@ def _transit(t: Array, onward: Array, dissolving: Array) -> Transit:
             squared = jnp.where(identity > 0, staying, matrix @ matrix)
             return jnp.where(done < halvings, squared, matrix), None
 
-        series, _ = jax.lax.scan(horner, identity, jnp.arange(count + 18.0, 0, -1))
+        series, _ = jax.lax.scan(horner, identity, jnp.arange(count + _TERMS_BEYOND_CHAIN, 0, -1))
         matrix = jnp.exp(-fastest * short) * series
-        matrix, _ = jax.lax.scan(square, matrix, jnp.arange(_SQUARINGS, dtype=float))
-        return jnp.where(halvings <= _SQUARINGS, matrix[0], jnp.nan)
+        matrix, _ = jax.lax.scan(square, matrix, jnp.arange(_MOST_SQUARINGS, dtype=float))
+        return jnp.where(halvings <= _MOST_SQUARINGS, matrix[0], jnp.nan)
 
     row = jnp.vectorize(first_row, signature="()->(s)")(t)
     return Transit(row[..., : count + 1], row[..., count + 1 :])
@@ -148,7 +156,7 @@ def _not_negative(values: ArrayLike, name: str) -> Float[Array, "..."]:
     """The values as floats. A traced one that is negative becomes NaN."""
     array = jnp.asarray(values, dtype=float)
     if not is_concrete(array):
-        return array * jnp.where(array >= 0, 1, jnp.nan)
+        return array * one_or_nan(array >= 0)
     if not np.all(np.isfinite(array) & (np.asarray(array) >= 0)):
         raise InputError(f"{name} is {values}; it must be finite and not negative.")
     return array

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxpop.linear.arguments import Start, check_process, report_failure, starting_counts, time_span
 from jaxpop.linear.flow import solve_with_rates
 from jaxpop.numerics.ode import Solver
+from jaxpop.numerics.refusals import one_or_nan
 from jaxpop.process.agenda import Agenda
 from jaxpop.process.arguments import as_arrays, is_concrete
 from jaxpop.process.branching import Branching
@@ -116,8 +117,9 @@ def _integrate(
     def field(rates: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         mean, covariance = state
         matrix = jnp.zeros((events, species + 1)).at[branching.events, sources].add(rates)
-        flux = matrix[:, :-1] @ mean[:species] + matrix[:, -1]
-        spread = jumps @ (matrix[:, :-1] @ covariance[:species])
+        coefficients, arrivals = matrix[:, :-1], matrix[:, -1]
+        flux = coefficients @ mean[:species] + arrivals
+        spread = jumps @ (coefficients @ covariance[:species])
         return jumps @ flux, spread + spread.T + (jumps * flux) @ jumps.T
 
     initial = jnp.pad(jnp.nan_to_num(counts), (0, events)), jnp.zeros((species + events,) * 2)
@@ -129,9 +131,9 @@ def _integrate(
     def intervene(state: tuple[Array, Array], row: Array) -> tuple[Array, Array]:
         return agenda.on_moments(row, *state)
 
-    solved = agenda.follow(solve, intervene, initial, start_time, times)
-    ok = jnp.isfinite(solved[1]).all() & jnp.isfinite(counts).all()
-    mean, covariance = (part * jnp.where(ok, 1, jnp.nan) for part in solved)
+    mean, covariance = agenda.follow(solve, intervene, initial, start_time, times)
+    ok = jnp.isfinite(covariance).all() & jnp.isfinite(counts).all()
+    mean, covariance = mean * one_or_nan(ok), covariance * one_or_nan(ok)
     x, n = slice(species), slice(species, None)
     return Moments(
         species=process.species,

@@ -92,7 +92,8 @@ def _describe(process: Process, counts: Array, params: Params, t: Array) -> Stru
     matrix = branching.by_event(values)
     coefficients, arrivals = matrix[:, :-1], matrix[:, -1]
 
-    read = np.intersect1d(branching.terms[:, 1], np.arange(len(counts)))
+    # Solve δᵀ m = start by row operations, for the species that the rates read.
+    read = np.intersect1d(branching.term_sources, np.arange(len(counts)))
     pivots, _, operations = _echelon(incidence.T[read])
     whole, denominators = _whole_rows(operations)
     reduced = whole @ counts[read] / denominators

@@ -12,10 +12,16 @@ from jaxpop.linear.arguments import Start, report_failure, require_names, starti
 from jaxpop.linear.generating import population_generating_function
 from jaxpop.linear.individual import power, slopes
 from jaxpop.numerics.ode import Solver
+from jaxpop.numerics.refusals import one_or_nan
 from jaxpop.process.arguments import as_arrays, is_concrete, require_fixed_rates
 from jaxpop.process.branching import Branching
 from jaxpop.process.definition import Params, Process
 from jaxpop.support.errors import InputError
+
+_NEWTON_STEPS = 100  # at the critical point each only halves the error
+# Only the last steps are differentiated: from the root, two give its first and second derivatives.
+_DIFFERENTIATED_STEPS = 2
+_MOST_RESIDUAL = 1000  # in units of eps
 
 
 def extinction_probability(
@@ -52,6 +58,7 @@ def extinction_probability(
     chance = population_generating_function(
         process, start, t, y, params=params, start_time=start_time, solver=solver
     )
+    # The solver's error is clipped from the value but not from its derivatives.
     return chance + jax.lax.stop_gradient(jnp.clip(chance, 0, 1) - chance)
 
 
@@ -62,7 +69,8 @@ def _ever(
     """Newton's method from w = 0 rises to the least fixed point of the characteristics."""
     require_fixed_rates(process, params, "fixed chance of ever dying out")
     branching, mortal = Branching.of(process, params), np.isin(process.species, gone)
-    returns = branching.offspring[..., mortal].any(axis=-1) & np.append(~mortal, True)[:, None]
+    is_other_source = np.append(~mortal, True)  # the last is the outside
+    returns = branching.offspring[..., mortal].any(axis=-1) & is_other_source[:, None]
     if returns.any():
         raise InputError(
             f"Event {process.event_names[branching.events[returns][0]]!r} can bring the species "
@@ -83,8 +91,7 @@ def _ever(
         moved = w_less_one + jnp.linalg.solve(matrix, residual(w_less_one))
         return jnp.where(moved > 0, 0, moved), jnp.abs(residual(w_less_one)).max()
 
-    # At the critical point each step only halves the error.
-    near, _ = jax.lax.scan(newton, -jnp.asarray(mortal, float), length=100)
-    root, errors = jax.lax.scan(newton, jax.lax.stop_gradient(near), length=2)
-    ok = (fault == 0) & (errors[-1] <= 1000 * rounding)
-    return power(root, counts).prod() * jnp.where(ok, 1, jnp.nan), ok
+    near, _ = jax.lax.scan(newton, -jnp.asarray(mortal, float), length=_NEWTON_STEPS)
+    root, errors = jax.lax.scan(newton, jax.lax.stop_gradient(near), length=_DIFFERENTIATED_STEPS)
+    ok = (fault == 0) & (errors[-1] <= _MOST_RESIDUAL * rounding)
+    return power(root, counts).prod() * one_or_nan(ok), ok

@@ -17,11 +17,15 @@ from jaxtyping import Array, Bool, Float, Inexact, PyTree
 from jaxpop.linear.individual import power, slopes
 from jaxpop.numerics.forward import differentiate_forwards
 from jaxpop.numerics.ode import Solver, solve_ode, tolerances
+from jaxpop.numerics.refusals import one_or_nan
 from jaxpop.process.agenda import Agenda
 from jaxpop.process.arguments import is_concrete, least_steps
 from jaxpop.process.branching import Branching
 from jaxpop.process.definition import Params, Process
 from jaxpop.process.pulses import safe_stride
+
+# Limits on the two factors by which `_solve_group` magnifies the state.
+_LARGEST_SIZE, _LEAST_DEPARTURE = 1e6, 1e-12
 
 
 def solve_with_rates(
@@ -46,23 +50,24 @@ def solve_with_rates(
     in_order = jnp.all(sign * jnp.diff(times, prepend=begin) >= 0) & jnp.isfinite(times).all()
     # Where the rates allow, the clock starts at 0, so that it can resolve a fast first change.
     origin = 0 if branching.varies else begin
-    stride = None
+    stride, min_steps, most_fault = None, 1, 0.0
     if branching.varies:
         stride = safe_stride(branching.process, params, solver.max_step, backwards=backwards)
+        min_steps = least_steps(branching.process, params, 1)
+        # A rate that swings down to 0 may pass it by a rounding error.
+        _, most_fault = tolerances(solver)
     (states, faults), ok = solve_ode(
         watched,
         (initial, 0.0),
         sign * (jnp.where(in_order, times, begin) - origin),
         solver,
         start=sign * begin if branching.varies else 0.0,
-        min_steps=least_steps(branching.process, params, 1) if branching.varies else 1,
+        min_steps=min_steps,
         smooth=not branching.varies and len(times) == 1,
         stride=stride,
     )
-    # A rate that swings down to 0 may pass it by a rounding error.
-    ok &= in_order & (jnp.abs(faults[-1]) <= (tolerances(solver)[1] if branching.varies else 0))
-    poison = jnp.where(ok, 1, jnp.nan)  # a factor, so that derivatives are NaN too
-    return jax.tree.map(lambda state: state * poison, states), ok
+    ok &= in_order & (jnp.abs(faults[-1]) <= most_fault)
+    return jax.tree.map(lambda state: state * one_or_nan(ok), states), ok
 
 
 def in_populations(
@@ -98,7 +103,8 @@ def in_populations(
 
     @solve_all.def_jvp
     def _(primals: tuple, tangents: tuple) -> tuple:
-        together = explicit and all(tangent is None for tangent in tangents[0][-2:])
+        *_, z_tangent, y_tangent = tangents[0]
+        together = explicit and z_tangent is None and y_tangent is None
         return eqx.filter_jvp(partial(solve, together=together), primals, tangents)
 
     inputs = branching.process, params, size, start_time, t, z_less_one, y_less_one
@@ -125,12 +131,14 @@ def _in_groups(
     """Map `solve` over the times, giving it each argument alone or all that share a time."""
     shape = np.broadcast_shapes(t.shape, z.shape[:-1], y.shape[:-1])
     t = t.reshape((1,) * (len(shape) - t.ndim) + t.shape)
+    # The axes along which t is constant go last, and become the members of a group.
     shared = [axis for axis in range(len(shape)) if together and t.shape[axis] == 1]
-    order = [axis for axis in range(len(shape)) if axis not in shared] + shared
+    separate = [axis for axis in range(len(shape)) if axis not in shared]
+    order = separate + shared
     sizes = [shape[axis] for axis in order]
-    groups, members = prod(sizes[: len(shape) - len(shared)]), prod(shape[i] for i in shared)
+    groups, members = prod(shape[axis] for axis in separate), prod(shape[axis] for axis in shared)
 
-    def grouped(values: Array) -> Array:
+    def grouped(values: Inexact[Array, "... mark"]) -> Inexact[Array, "group mark member"]:
         moved = jnp.broadcast_to(values, (*shape, values.shape[-1])).transpose(*order, len(shape))
         return moved.reshape(groups, members, values.shape[-1]).swapaxes(1, 2)
 
@@ -139,7 +147,8 @@ def _in_groups(
         states, ok = solve(times[0], grouped(z)[0], grouped(y)[0])
     else:
         states, ok = jax.vmap(solve)(times, grouped(z), grouped(y))
-    states = states.swapaxes(-1, -2).reshape(*sizes, y.shape[-1] + 2)
+    rows = y.shape[-1] + 2  # the species, the arrivals and those released
+    states = states.swapaxes(-1, -2).reshape(*sizes, rows)
     return states.transpose(*np.argsort(order), len(shape)), ok.all()
 
 
@@ -155,24 +164,21 @@ def _solve_group(
 ) -> tuple[Inexact[Array, "source+1 argument"], Bool[Array, ""]]:
     both, agenda = jnp.concatenate([z_less_one, y_less_one]), Agenda.of(branching.process, params)
     size = size + agenda.add.sum()
-    reach = jnp.abs(jax.lax.stop_gradient(both)).max(axis=0)
-    gain = jnp.clip(jnp.nan_to_num(size), 1, 1e6) / jnp.where(reach > 0, reach.clip(1e-12, 1), 1)
+    # Solving for gain × (w - 1) tightens the absolute tolerance: by the power that w is raised to,
+    # which multiplies its error, and for arguments so near 1 that w - 1 is itself minute.
+    departure = jnp.abs(jax.lax.stop_gradient(both)).max(axis=0)
+    departure = jnp.where(departure > 0, departure.clip(_LEAST_DEPARTURE, 1), 1)
+    gain = jnp.clip(jnp.nan_to_num(size), 1, _LARGEST_SIZE) / departure
 
     def field(rates: Array, state: Array) -> Array:
         return gain * slopes(branching, rates[..., None], z_less_one, state * (1 / gain))
 
     def advance(carried: tuple[Array, Array], later: Array, earlier: Array) -> tuple[Array, Array]:
+        state, released = carried
         states, _ = solve_with_rates(
-            branching,
-            params,
-            field,
-            gain * carried[0],
-            later,
-            earlier[None],
-            solver,
-            backwards=True,
+            branching, params, field, gain * state, later, earlier[None], solver, backwards=True
         )
-        return states[0] / gain, carried[1]
+        return states[0] / gain, released
 
     def intervene(carried: tuple[Array, Array], row: Array) -> tuple[Array, Array]:
         """Each one released brings a factor w; one that is culled leaves 1 in place of w."""
@@ -204,9 +210,9 @@ def in_events(
     @partial(jnp.vectorize, signature="(),(e)->(s),(e),()")
     def solve(t: Array, z: Array) -> tuple[Array, Array, Array]:
         def field(rates: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            f = state[0]
-            pull = (rates * (z * f - 1)[branching.events]).sum(axis=1)
-            return f * (incidence @ pull[:-1]), pull
+            f, _ = state
+            log_w_slopes = (rates * (z * f - 1)[branching.events]).sum(axis=1)
+            return f * (incidence @ log_w_slopes[:-1]), log_w_slopes
 
         initial = jnp.ones_like(z), jnp.zeros(len(branching.slots), z.dtype)
         (f, logarithms), ok = solve_with_rates(

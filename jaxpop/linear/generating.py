@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Inexact
 
 from jaxpop.linear.arguments import (
     Marks,
+    Span,
     Start,
     check_process,
     marks,
@@ -133,22 +134,22 @@ def _solve(
         raise InputError(f"coordinates is {coordinates!r}; use 'population' or 'event'.")
     z, y = marks(z, process.event_names, "z"), marks(y, process.species, "y")
     span, params = time_span(t, start_time), as_arrays(params)
-    check_process(process, params, span[1], is_whole=True)
+    check_process(process, params, span.start_time, is_whole=True)
     if coordinates == "event" and process.interventions:
         raise InputError("An intervention is no event, so it needs coordinates='population'.")
-    require_broadcast(span[0], z)
-    require_broadcast(span[0], y)
+    require_broadcast(span.t, z)
+    require_broadcast(span.t, y)
     value, solution, ok = _compiled(process, counts, span, z, y, params, coordinates, solver)
     subject = "the generating function, which may be infinite at arguments larger than 1,"
     report_failure(ok, process, params, span, subject)
-    return refuse_moving_jumps((value, solution), process, params, span[1], span[0])
+    return refuse_moving_jumps((value, solution), process, params, span.start_time, span.t)
 
 
 @eqx.filter_jit
 def _compiled(
     process: Process,
     counts: Array,
-    span: tuple[Array, Array],
+    span: Span,
     z: Array,
     y: Array,
     params: Params,

@@ -15,6 +15,9 @@ from jaxpop.process.branching import Branching, padded
 
 Multiply = Callable[[Array, Array], Array]
 
+# A w under `_SMALL` is raised by squaring. So few bits of the power serve, as 0.5 ** 2047 is 0.
+_SMALL, _POWER_BITS = 0.5, 11
+
 
 def slopes(
     branching: Branching,
@@ -34,11 +37,13 @@ def slopes(
     """
 
     def times(a: Array, b: Array) -> Array:
+        """(1 + a)(1 + b) - 1."""
         return a + b + multiply(a, b)
 
     # The outside counts as w = 1, which also pads the lists of offspring.
     departures = jnp.concatenate([state[:-1], jnp.zeros_like(state[-1:])])
     after, powers, left = z_less_one[branching.events], departures, branching.offspring
+    # z times each w to its number of offspring, by squaring: a turn for each bit of those numbers.
     while left.any():
         rows = [np.flatnonzero(odd) for odd in (left % 2).reshape(-1, left.shape[-1])]
         for factor in padded(rows, len(state) - 1).T:
@@ -49,9 +54,9 @@ def slopes(
 
 def power(w_less_one: Inexact[Array, "..."], count: Float[Array, "..."]) -> Inexact[Array, "..."]:
     """w to a whole power, accurate near w = 1 and with every derivative right at w = 0."""
-    is_small = jnp.abs(1 + w_less_one) < 0.5
+    is_small = jnp.abs(1 + w_less_one) < _SMALL
     # A negative real w has no real logarithm, so its sign is taken out.
-    is_negative = False if jnp.iscomplexobj(w_less_one) else w_less_one <= -1.5
+    is_negative = False if jnp.iscomplexobj(w_less_one) else w_less_one <= -1 - _SMALL
     size_less_one = jnp.where(is_negative, -2 - w_less_one, w_less_one)
     sign = jnp.where(is_negative & (count % 2 == 1), -1, 1)
     by_logarithm = sign * jnp.exp(count * jnp.log1p(jnp.where(is_small, 0, size_less_one)))
@@ -60,9 +65,9 @@ def power(w_less_one: Inexact[Array, "..."], count: Float[Array, "..."]) -> Inex
         product, base, left = carry
         return (jnp.where(left % 2 == 1, product * base, product), base * base, left // 2), None
 
-    # Eleven bits are enough, since 0.5 ** 2047 underflows.
-    start = jnp.ones_like(by_logarithm), jnp.where(is_small, 1 + w_less_one, 0)
-    (product, _, _), _ = jax.lax.scan(square, (*start, jnp.minimum(count, 2047)), length=11)
+    base = jnp.where(is_small, 1 + w_less_one, 0)
+    start = jnp.ones_like(by_logarithm), base, jnp.minimum(count, 2**_POWER_BITS - 1)
+    (product, _, _), _ = jax.lax.scan(square, start, length=_POWER_BITS)
     return by_logarithm * jnp.where(is_small, product, 1)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxpop.linear.arguments import (
+    Span,
     Start,
     check_process,
     report_failure,
@@ -32,7 +33,7 @@ if TYPE_CHECKING:
     import xarray
 
 _LARGEST_GRID = 20_000_000  # probabilities times species and events; about 2 GB while solving
-_COMPLEX_STEP = 1e-12
+_COMPLEX_STEP = 1e-12  # nothing is subtracted, so it can be small enough to leave no error
 
 
 class Law(eqx.Module):
@@ -107,19 +108,19 @@ def law(
         solver: Method and tolerances, such as `Solver(stiff=True)`.
     """
     counts, span = starting_counts(process, start), time_span(t, start_time)
-    if span[0].ndim > 1:
-        raise InputError(f"t has shape {span[0].shape}; give one time or a list of them.")
-    axes = _axes(process, populations or {}, events or {}, span[0].size)
+    if span.t.ndim > 1:
+        raise InputError(f"t has shape {span.t.shape}; give one time or a list of them.")
+    axes = _axes(process, populations or {}, events or {}, span.t.size)
     if tolerance is None:
         tolerance = 1e-6 if counts.dtype == jnp.float64 else 1e-3
     params = as_arrays(params)
-    check_process(process, params, span[1], is_whole=True)
+    check_process(process, params, span.start_time, is_whole=True)
     result, wrapped, solved = _invert(process, counts, span, params, axes, tolerance, solver)
     report_failure(solved, process, params, span, "the law")
     if is_concrete(result.ok) and not result.ok:
         seen = jax.lax.stop_gradient((wrapped, result.mean))
         warnings.warn(_complaint(axes, *seen), JaxpopWarning, stacklevel=2)
-    return refuse_moving_jumps(result, process, params, span[1], span[0])
+    return refuse_moving_jumps(result, process, params, span.start_time, span.t)
 
 
 class _Axis(eqx.Module):
@@ -129,9 +130,8 @@ class _Axis(eqx.Module):
 
 
 def _axes(process: Process, populations: Mapping, events: Mapping, times: int) -> tuple[_Axis, ...]:
-    if not all(isinstance(part, Mapping) for part in (populations, events)) or not (
-        populations or events
-    ):
+    are_dicts = isinstance(populations, Mapping) and isinstance(events, Mapping)
+    if not are_dicts or not (populations or events):
         raise InputError(
             "Name the counts wanted, each with its largest value, as in "
             f"populations={{{process.species[0]!r}: 100}} or "
@@ -160,7 +160,7 @@ def _axes(process: Process, populations: Mapping, events: Mapping, times: int) -
 def _invert(
     process: Process,
     counts: Array,
-    span: tuple[Array, Array],
+    span: Span,
     params: Params,
     axes: tuple[_Axis, ...],
     tolerance: float,
