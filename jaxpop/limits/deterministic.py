@@ -5,14 +5,14 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxpop.limits.flow import drift
-from jaxpop.limits.path import path_complaint, rates_usable, real_start
+from jaxpop.limits.path import is_usable_path, path_complaint, real_start
 from jaxpop.numerics.ode import Solver, solve_ode
+from jaxpop.numerics.refusals import one_or_nan
 from jaxpop.process.agenda import Agenda, check_interventions, refuse_triggers
 from jaxpop.process.arguments import (
     as_arrays,
@@ -103,13 +103,12 @@ def _integrate(
         saved, _ = solve_ode(
             field, state, ends, solver, start=begin, min_steps=min_steps, stride=stride
         )
-        return saved * jnp.where(is_going, 1, jnp.nan)
+        return saved * one_or_nan(is_going)
 
     def intervene(state: Array, row: Array) -> Array:
         keep, add = agenda.effect(row, len(state))
         return keep * state + add
 
     mean = agenda.follow(solve, intervene, start, start_time, times)
-    visited = jax.lax.stop_gradient(jnp.vstack([start, mean])), jnp.append(start_time, times)
-    is_usable = jax.vmap(lambda state, t: rates_usable(model, state, params, t))(*visited)
-    return DeterministicPath(model.species, times, mean, is_usable.all() & jnp.isfinite(mean).all())
+    is_usable = is_usable_path(model, params, start, start_time, mean, times)
+    return DeterministicPath(model.species, times, mean, is_usable & jnp.isfinite(mean).all())

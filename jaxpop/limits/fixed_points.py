@@ -18,6 +18,10 @@ from jaxpop.process.definition import Params, Process, state_vector
 from jaxpop.process.lattice import Limits, build_lattice
 from jaxpop.support.errors import JaxpopWarning
 
+# Tolerances as powers of eps, so that they serve both precisions: 4e-10 and 5e-7 in float64.
+_CONVERGED_POWER = 0.6
+_SAME_ROOT_POWER = 0.4  # looser than √eps, which is as well as a double root can be found
+
 
 def equilibrium(
     process: Process, guess: Mapping[str, ArrayLike], *, params: Params | None = None
@@ -69,18 +73,20 @@ def find_equilibria(
     lows, highs, free = np.array(box.lows), np.array(box.highs), list(box.reduction.free)
     reference = np.asarray(state_vector(process, start or {}))
     # Cubing crowds the guesses towards small counts; a fifth have none of each species.
-    shares = np.maximum(1.25 * qmc.Halton(len(free), scramble=False).random(guesses) - 0.25, 0) ** 3
+    uniform = qmc.Halton(len(free), scramble=False).random(guesses)
+    shares = np.maximum(1.25 * uniform - 0.25, 0) ** 3
     counts = lows[free] + shares * (highs - lows)[free]
     origins = jnp.asarray(reference + (counts - reference[free]) @ box.reduction.link.T)
     points = _newton_from_each(process, origins, params)
 
     roots = np.asarray(points.populations)
-    near = np.finfo(roots.dtype).eps ** 0.4 * (1 + np.abs(roots))
+    near = np.finfo(roots.dtype).eps ** _SAME_ROOT_POWER * (1 + np.abs(roots))
     usable = np.asarray(points.ok) & np.all((roots >= lows - near) & (roots <= highs + near), 1)
     kept: list[int] = []
     for index in np.flatnonzero(usable):
         if not any(np.all(np.abs(roots[index] - roots[other]) <= near[index]) for other in kept):
             kept.append(int(index))
+    # By the last species first, rounded so that noise does not decide between equal counts.
     kept.sort(key=lambda index: tuple(roots[index].round(3)[::-1]))
     return [jax.tree.map(lambda leaf, index=index: leaf[index], points) for index in kept]
 
@@ -91,11 +97,12 @@ def _newton(process: Process, guess: Float[Array, " species"], params: Params) -
     free, link = np.array(reduction.free), jnp.asarray(reduction.link, dtype=guess.dtype)
     fixed = guess - link @ guess[free]
     eps = float(jnp.finfo(guess.dtype).eps)
+    tolerance = eps**_CONVERGED_POWER
 
     def residual(counts: Array, _: None) -> Array:
         return drift(process, fixed + link @ counts, params)[free]
 
-    solver: optx.Newton = optx.Newton(rtol=eps**0.6, atol=eps**0.6)
+    solver: optx.Newton = optx.Newton(rtol=tolerance, atol=tolerance)
     counts = optx.root_find(residual, solver, guess[free], max_steps=100, throw=False).value
     populations = fixed + link @ counts
     # An absent species must be exactly absent; its derivative is left as it is.
@@ -105,10 +112,9 @@ def _newton(process: Process, guess: Float[Array, " species"], params: Params) -
     change, jacobian, diffusion = linearise(process, populations, params)
     # Judged against the traffic through each species, as the solver's absolute test cannot be.
     traffic = jnp.diagonal(diffusion) + jnp.abs(jacobian).sum(axis=1)
-    balanced = jnp.all(jnp.abs(change) <= eps**0.6 * traffic) & jnp.isfinite(traffic).all()
-    feasible = jnp.all(populations >= 0) & jnp.all(
-        process.rates(populations, params) >= -(eps**0.6) * traffic.max()
-    )
+    balanced = jnp.all(jnp.abs(change) <= tolerance * traffic) & jnp.isfinite(traffic).all()
+    rates = process.rates(populations, params)
+    feasible = jnp.all(populations >= 0) & jnp.all(rates >= -tolerance * traffic.max())
     # An infinite slope, as of x ** 0.5 at 0, leaves nothing to linearise.
     is_smooth = jnp.isfinite(jax.jacfwd(process.rates)(populations, params)).all()
     ok = balanced & feasible & is_smooth

@@ -7,6 +7,8 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxpop.numerics.powers import with_safe_powers
 from jaxpop.process.definition import Params, Process
 
+_LARGEST_FUSED = 12  # rows or columns of a matrix that `product` counts as small
+
 
 def limit_rates(
     process: Process, populations: Float[Array, " species"], params: Params, t: ArrayLike = 0.0
@@ -46,7 +48,7 @@ def linearise(
 
 def product(left: Float[Array, "i j"], right: Float[Array, "j k"]) -> Float[Array, "i k"]:
     """A matrix product that XLA fuses with its neighbours when the matrices are small."""
-    if max(*left.shape, *right.shape) > 12:
+    if max(*left.shape, *right.shape) > _LARGEST_FUSED:
         return jnp.matmul(left, right, precision="highest")
     return (left[:, :, None] * right).sum(axis=1)
 

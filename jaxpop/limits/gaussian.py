@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     import xarray
 
 NEAR_ZERO_DEVIATIONS = 3
+_NEAR_ZERO_MARGIN = 1e-3  # individuals; it spares a species that is absent but for rounding
 
 
 class LinearNoise(eqx.Module):
@@ -99,8 +100,7 @@ def chain_intervals(
 
 def reaches_zero(mean: Array, sd: Array) -> Array:
     """Whether a Gaussian population has a spread that reaches below zero."""
-    # The margin spares a species that is absent but for rounding.
-    return mean - NEAR_ZERO_DEVIATIONS * sd < -1e-3
+    return mean - NEAR_ZERO_DEVIATIONS * sd < -_NEAR_ZERO_MARGIN
 
 
 def warn_near_zero(noise: LinearNoise) -> None:

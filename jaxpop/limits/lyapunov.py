@@ -16,6 +16,8 @@ from jaxpop.support.errors import InputError
 
 Lyapunov = Callable[[Mapping[str, Array]], ArrayLike]
 
+_LEAST_VARIANCE = 1e-6  # in individuals squared; any less is rounding error
+
 
 class _Polynomial(eqx.Module):
     """H = zᵀ·quadratic·z + linear·z, where z is the populations less `centre`."""
@@ -55,7 +57,7 @@ def quadratic_lyapunov(equilibrium: Equilibrium, weights: ArrayLike | None = Non
         if weights is None:
             variances = jnp.diagonal(modes.diffusion).real / (-2 * modes.eigenvalues.real)
             # The coordinate of an absent species has no variance; it is measured in individuals.
-            weights = 1 / jnp.where(variances > 1e-6, variances, 1)
+            weights = 1 / jnp.where(variances > _LEAST_VARIANCE, variances, 1)
         weights = jnp.asarray(weights, dtype=float)
         if weights.shape != modes.eigenvalues.shape or (
             is_concrete(weights) and weights.min() <= 0
@@ -152,7 +154,7 @@ def mean_rotation(
     return jnp.vectorize(at, signature="(s)->()")(_stack(process.species, populations))
 
 
-def height(process: Process, lyapunov: Lyapunov, state: Float[Array, " species"]) -> Array:
+def lyapunov_at(process: Process, lyapunov: Lyapunov, state: Float[Array, " species"]) -> Array:
     """H at one state."""
     try:
         value = jnp.asarray(lyapunov(dict(zip(process.species, state, strict=True))), dtype=float)
@@ -172,9 +174,9 @@ def variation(
     """ΔH at one state."""
     rates = possible_rates(process, state, params, t)
     targets = jnp.where(rates[:, None] == 0, state, state + process.incidence)
-    heights = jax.vmap(lambda target: height(process, lyapunov, target))(targets)
+    after = jax.vmap(lambda target: lyapunov_at(process, lyapunov, target))(targets)
     total = rates.sum()
-    return rates @ (heights - height(process, lyapunov, state)) / jnp.where(total == 0, 1, total)
+    return rates @ (after - lyapunov_at(process, lyapunov, state)) / jnp.where(total == 0, 1, total)
 
 
 def _require_one(equilibrium: Equilibrium) -> None:

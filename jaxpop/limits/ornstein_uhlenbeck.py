@@ -25,6 +25,12 @@ from jaxpop.support.errors import InputError
 if TYPE_CHECKING:
     import xarray
 
+# Rounding parts the eigenvectors of a defective matrix by about √eps, so its condition number comes
+# out near eps ** -0.5. This power of eps lies safely under that.
+_DEFECTIVE_POWER = -0.4
+_TAYLOR_TERMS = 18  # for a map of norm 1 or less, since 1 / 19! is below eps
+_MOST_DOUBLINGS = 64  # a longer time gives NaN
+
 
 class EigenCoordinates(eqx.Module):
     """Coordinates W = A(x - x₀), each an Ornstein-Uhlenbeck process of its own (Pollett, eq. 4.2).
@@ -44,8 +50,8 @@ class EigenCoordinates(eqx.Module):
         """Barbour's mean time for each coordinate, real and stable, to stray `distance` from 0."""
         if is_concrete(self) and not np.all((self.eigenvalues.imag == 0) & (self.eigenvalues < 0)):
             raise InputError("Barbour's exit time needs real, negative eigenvalues: a stable node.")
-        pull = jnp.where(self.eigenvalues.imag == 0, -self.eigenvalues.real, jnp.nan)
-        return _exit_time(pull, jnp.diagonal(self.diffusion, axis1=-2, axis2=-1).real, distance)
+        decay = jnp.where(self.eigenvalues.imag == 0, -self.eigenvalues.real, jnp.nan)
+        return _exit_time(decay, jnp.diagonal(self.diffusion, axis1=-2, axis2=-1).real, distance)
 
 
 class Equilibrium(eqx.Module):
@@ -173,7 +179,8 @@ class Equilibrium(eqx.Module):
         values, columns = jnp.linalg.eig(jacobian.T)
         order = jnp.argsort(values)[::-1]
         rows = columns.T[order]
-        if is_concrete(rows) and np.linalg.cond(rows) > jnp.finfo(rows.dtype).eps ** -0.4:
+        worst_condition = jnp.finfo(rows.dtype).eps ** _DEFECTIVE_POWER
+        if is_concrete(rows) and np.linalg.cond(rows) > worst_condition:
             raise InputError(
                 "The Jacobian has a repeated eigenvalue with too few eigenvectors, so there are "
                 "no eigen-coordinates. Use moments or covariance, which do not need them."
@@ -270,32 +277,34 @@ def _propagate(jacobian: Array, diffusion: Array, duration: Array) -> tuple[Arra
     Eq. 3.17 as written, and Van Loan's block form of it, hold exp(-Bt), which overflows.
     """
     size = jax.lax.stop_gradient(jnp.abs(jacobian).sum(axis=1).max() * duration)
+    # The covariance's map, Σ → BΣ + ΣBᵀ, has up to twice the norm of B.
     doublings = jnp.ceil(jnp.log2(jnp.maximum(2 * size, 1)))
     step = duration / 2**doublings
     identity = jnp.eye(len(jacobian), dtype=jacobian.dtype)
 
     def horner(sums: tuple[Array, Array], order: Array) -> tuple[tuple, None]:
-        spread = jacobian @ sums[1]
-        return (
-            identity + step / order * jacobian @ sums[0],
-            step / order * (diffusion + spread + spread.T),
-        ), None
+        transition, innovation = sums
+        spread = jacobian @ innovation
+        transition = identity + step / order * jacobian @ transition
+        return (transition, step / order * (diffusion + spread + spread.T)), None
 
     def double(sums: tuple[Array, Array], done: Array) -> tuple[tuple, None]:
         # Once finished, multiply by the identity, so that nothing unused can overflow.
+        transition, innovation = sums
         again = done < doublings
-        factor, gained = jnp.where(again, sums[0], identity), jnp.where(again, sums[1], 0)
-        return (factor @ sums[0], sums[1] + factor @ gained @ factor.T), None
+        factor, gained = jnp.where(again, transition, identity), jnp.where(again, innovation, 0)
+        return (factor @ transition, innovation + factor @ gained @ factor.T), None
 
-    orders = jnp.arange(18, 0, -1, dtype=jacobian.dtype)
+    orders = jnp.arange(_TAYLOR_TERMS, 0, -1, dtype=jacobian.dtype)
     short, _ = jax.lax.scan(horner, (identity, 0 * identity), orders)
-    transition, innovation = jax.lax.scan(double, short, jnp.arange(64))[0]
-    return jnp.where(doublings <= 64, transition, jnp.nan), innovation
+    transition, innovation = jax.lax.scan(double, short, jnp.arange(_MOST_DOUBLINGS))[0]
+    return jnp.where(doublings <= _MOST_DOUBLINGS, transition, jnp.nan), innovation
 
 
-def _exit_time(pull: Array, noise: Array, distance: ArrayLike) -> Array:
+def _exit_time(decay: Array, noise: Array, distance: ArrayLike) -> Array:
+    """Barbour's asymptotic mean (Pollett, section 5), with -B as `decay` and G as `noise`."""
     distance = jnp.asarray(distance, dtype=float)
     if is_concrete(distance) and not np.all(distance > 0):
         raise InputError(f"The distance is {distance}; it must be positive.")
-    scale = jnp.sqrt(jnp.pi * noise / pull) / (2 * pull * distance)
-    return jnp.where(noise == 0, jnp.inf, scale * jnp.exp(pull * distance**2 / noise))
+    scale = jnp.sqrt(jnp.pi * noise / decay) / (2 * decay * distance)
+    return jnp.where(noise == 0, jnp.inf, scale * jnp.exp(decay * distance**2 / noise))

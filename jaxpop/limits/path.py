@@ -14,6 +14,7 @@ from jaxpop.limits.flow import limit_rates, linearise, product
 from jaxpop.limits.gaussian import LinearNoise, chain_intervals, warn_near_zero
 from jaxpop.numerics.forward import differentiate_forwards
 from jaxpop.numerics.ode import Solver, solve_ode
+from jaxpop.numerics.refusals import one_or_nan
 from jaxpop.process.agenda import Agenda, check_interventions, refuse_triggers
 from jaxpop.process.arguments import (
     as_arrays,
@@ -26,6 +27,7 @@ from jaxpop.process.arguments import (
 )
 from jaxpop.process.definition import Params, Process, state_vector
 from jaxpop.process.jumps import refuse_moving_jumps, warn_of_population_jumps
+from jaxpop.process.network import Network
 from jaxpop.process.pulses import safe_stride
 from jaxpop.support.errors import InputError, JaxpopWarning
 
@@ -104,6 +106,7 @@ def _integrate(
     min_steps = least_steps(process, params, len(times))
     stride = safe_stride(process, params, solver.max_step if solver else None)
 
+    # A state is the mean, and the covariance stacked on the monodromy matrix.
     def field(t: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         slopes = moment_slopes(process, params, t, jnp.vstack(state))
         return slopes[0], slopes[1:]
@@ -114,17 +117,19 @@ def _integrate(
         saved, _ = solve_ode(
             field, state, end[None], solver, start=begin, min_steps=min_steps, stride=stride
         )
-        return jax.tree.map(lambda part: part[0] * jnp.where(going, 1, jnp.nan), saved)
+        return jax.tree.map(lambda part: part[0] * one_or_nan(going), saved)
 
     def intervene(state: tuple[Array, Array], row: Array) -> tuple[Array, Array]:
-        mean, covariance = agenda.on_moments(row, state[0], state[1][:count])
+        mean, matrices = state
+        covariance, monodromy = matrices[:count], matrices[count:]
+        mean, covariance = agenda.on_moments(row, mean, covariance)
         keep, _ = agenda.effect(row, count)
-        return mean, jnp.vstack([covariance, keep[:, None] * state[1][count:]])
+        return mean, jnp.vstack([covariance, keep[:, None] * monodromy])
 
     # Each interval starts afresh: sampling needs its own monodromy, and the quotient of two that
     # have decayed would be noise.
     def cross(mean: Array, interval: tuple[Array, ...]) -> tuple[Array, tuple]:
-        fresh = jnp.eye(2 * count, count, -count, dtype=start.dtype)
+        fresh = jnp.eye(2 * count, count, -count, dtype=start.dtype)  # 0 above the identity
         mean, matrices = agenda.cross(advance, intervene, (mean, fresh), *interval)
         return mean, (mean, matrices[count:], matrices[:count])
 
@@ -132,14 +137,25 @@ def _integrate(
     means, transitions, innovations = differentiate_forwards(
         lambda: jax.lax.scan(cross, start, (*intervals(times, start_time), is_first(times)))[1]
     )
+    usable = is_usable_path(process, params, start, start_time, means, times)
+    return chain_intervals(process.species, times, means, transitions, innovations, usable)
+
+
+def is_usable_path(
+    model: Process | Network,
+    params: Params,
+    start: Float[Array, " species"],
+    start_time: Float[Array, ""],
+    means: Float[Array, "time species"],
+    times: Float[Array, " time"],
+) -> Bool[Array, ""]:
+    """Whether no rate or population is negative, at the start or at any of the times."""
     visited = jax.lax.stop_gradient(jnp.vstack([start, means]))
-    usable = jax.vmap(lambda state, t: rates_usable(process, state, params, t))(
-        visited, jnp.append(start_time, times)
-    )
-    return chain_intervals(process.species, times, means, transitions, innovations, usable.all())
+    usable_at = jax.vmap(lambda state, t: _is_usable_state(model, state, params, t))
+    return usable_at(visited, jnp.append(start_time, times)).all()
 
 
-def rates_usable(process: Any, state: Array, params: Params, t: Array) -> Array:
+def _is_usable_state(process: Any, state: Array, params: Params, t: Array) -> Array:
     """A rate such as x(x - 1) may dip below 0 between whole numbers, but not at the nearest."""
     rates = limit_rates(process, state, params, t)
     whole = process.rates(jnp.round(state), params, t)

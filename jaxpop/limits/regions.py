@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxpop.limits.lyapunov import Lyapunov, height, variation
+from jaxpop.limits.lyapunov import Lyapunov, lyapunov_at, variation
 from jaxpop.process.arguments import as_arrays, require_fixed_rates
 from jaxpop.process.definition import Params, Process, state_vector
 from jaxpop.process.lattice import Lattice, Limits, build_lattice, possible_rates
@@ -19,6 +19,8 @@ from jaxpop.support.errors import InputError, JaxpopWarning
 
 if TYPE_CHECKING:
     import xarray
+
+_ROUNDING = 1e-9  # values of H that differ by a smaller share count as equal
 
 
 @dataclass(frozen=True)
@@ -122,12 +124,13 @@ def stability_regions(
         require_fixed_rates(process, params, "regions of stability")
         lattice = build_lattice(process, start or {}, limits, max_states)
         reference = state_vector(process, start or {})
-        states, exists, survey = jax.device_get(
-            _survey(process, lyapunov, lattice, reference, params)
+        states, exists, values = jax.device_get(
+            _evaluate(process, lyapunov, lattice, reference, params)
         )
     if not exists.any():
         raise InputError("No state within the limits has the totals of start. Give such a start.")
-    regions = _sort_states(process.species, states[exists], _Survey(*(a[exists] for a in survey)))
+    values = jax.tree.map(lambda column: column[exists], values)
+    regions = _sort_states(process.species, states[exists], values)
     if np.any((regions.s1 | regions.s) & ~regions.m):
         warnings.warn(
             f"The core S ∪ S₁ reaches beyond M (h_max = {regions.h_max:.3g}), so no stable ring "
@@ -139,53 +142,54 @@ def stability_regions(
     return regions
 
 
-class _Survey(NamedTuple):
+class _AtStates(NamedTuple):
     """What is known at each state. Neighbours are the states that one event can lead to."""
 
-    height: np.ndarray
-    variation: np.ndarray
-    slope: np.ndarray
-    least_rate: np.ndarray
-    highest_neighbour: np.ndarray
-    least_neighbour_variation: np.ndarray
-    lowest_beyond_limits: np.ndarray
+    height: Float[Any, " state"]  # H
+    variation: Float[Any, " state"]  # ΔH
+    slope: Float[Any, " state"]  # dH/dt along the deterministic flow
+    least_rate: Float[Any, " state"]
+    highest_neighbour: Float[Any, " state"]
+    least_neighbour_variation: Float[Any, " state"]
+    lowest_beyond_limits: Float[Any, " state"]
 
 
 @eqx.filter_jit
-def _survey(
+def _evaluate(
     process: Process, lyapunov: Lyapunov, lattice: Lattice, reference: Array, params: Params
-) -> tuple[Array, Array, tuple[Array, ...]]:
+) -> tuple[Array, Array, _AtStates]:
     def level(state: Array) -> Array:
-        return height(process, lyapunov, state)
+        return lyapunov_at(process, lyapunov, state)
 
-    def at(counts: Array) -> tuple[Array, ...]:
+    def at(counts: Array) -> _AtStates:
         state = counts.astype(float)
         rates = possible_rates(process, state, params)
         possible, neighbours = rates > 0, state + process.incidence
         here, slope = jax.jvp(level, (state,), (rates @ process.incidence,))
         heights = jax.vmap(level)(neighbours)
         changes = jax.vmap(lambda other: variation(process, lyapunov, other, params))(neighbours)
-        return (
-            here,
-            variation(process, lyapunov, state, params),
-            slope,
-            rates.min(),
-            heights.max(where=possible, initial=0),
-            changes.min(where=possible, initial=jnp.inf),
-            heights.min(where=possible & ~lattice.contains(neighbours), initial=jnp.inf),
+        is_beyond = possible & ~lattice.contains(neighbours)
+        return _AtStates(
+            height=here,
+            variation=variation(process, lyapunov, state, params),
+            slope=slope,
+            least_rate=rates.min(),
+            highest_neighbour=heights.max(where=possible, initial=0),
+            least_neighbour_variation=changes.min(where=possible, initial=jnp.inf),
+            lowest_beyond_limits=heights.min(where=is_beyond, initial=jnp.inf),
         )
 
     states, exists = lattice.states(reference)
     return states, exists, jax.vmap(at)(states)
 
 
-def _sort_states(species: tuple[str, ...], states: np.ndarray, at: _Survey) -> StabilityRegions:
+def _sort_states(species: tuple[str, ...], states: np.ndarray, at: _AtStates) -> StabilityRegions:
     usable = np.isfinite(at.height) & np.isfinite(at.variation) & (at.least_rate >= 0)
     if not usable.any():
         raise InputError("The rates or the Lyapunov function are unusable at every state.")
     heights = np.where(np.isnan(at.height), 0, at.height)
     centre = np.argmin(np.where(usable, heights, np.inf))
-    rounding = 1e-9 * at.highest_neighbour[centre]
+    rounding = _ROUNDING * at.highest_neighbour[centre]
     if heights[centre] < -rounding:
         raise InputError(
             f"The Lyapunov function is negative at {states[centre].tolist()}. It must be 0 at the "
@@ -193,7 +197,7 @@ def _sort_states(species: tuple[str, ...], states: np.ndarray, at: _Survey) -> S
         )
     # U: where H is a Lyapunov function of the deterministic flow.
     domain = usable & ((at.slope < 0) | (heights <= rounding))
-    core = _central(domain & (at.variation >= 0), at, heights[centre] + rounding)
+    core = _core(domain & (at.variation >= 0), at, heights[centre] + rounding)
     rim = core & ((at.variation == 0) | (at.least_neighbour_variation <= 0))
     falling = domain & (at.variation < 0)
     h_max = min(
@@ -205,14 +209,14 @@ def _sort_states(species: tuple[str, ...], states: np.ndarray, at: _Survey) -> S
     )
 
 
-def _central(rising: np.ndarray, at: _Survey, floor: float) -> np.ndarray:
+def _core(rising: np.ndarray, at: _AtStates, floor: float) -> np.ndarray:
     """Those states with ΔH ≥ 0 that lie below the first level of H that none of them jumps to.
 
     ΔH is positive again near the edge of U, where the flow stalls; that is no part of the core.
     """
     order = np.flatnonzero(rising)[np.argsort(at.height[rising])]
     reached = np.maximum.accumulate(np.concatenate([[floor], at.highest_neighbour[order]]))
-    joined = np.logical_and.accumulate(at.height[order] <= reached[:-1] * (1 + 1e-9))
+    joined = np.logical_and.accumulate(at.height[order] <= reached[:-1] * (1 + _ROUNDING))
     core = np.zeros_like(rising)
     core[order[joined]] = True
     return core
