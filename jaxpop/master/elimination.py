@@ -49,11 +49,13 @@ def factorise(generator: Generator, removal: Float[Array, " state"]) -> Factors:
         removals = removals[1:] + back * quotient(removals[0], pivot)
         return (rates, removals), Factors(pivot, onward, back)
 
+    # The window starts full of dummy states, and `reach` more push the last real ones through it.
+    # A dummy has no jumps, and is removed at rate 1 so that its pivot is not 0.
     after = ((0, reach), (0, 0))
     entering = (
         jnp.pad(generator.jumps.T, after),
         jnp.pad(generator.arrivals.T, after),
-        jnp.pad(removal, after[0], constant_values=1),
+        jnp.pad(removal, (0, reach), constant_values=1),
     )
     _, factors = jax.lax.scan(eliminate, (jnp.zeros((reach, reach)), jnp.ones(reach)), entering)
     return jax.tree.map(lambda part: part[reach : reach + size], factors)

@@ -38,6 +38,12 @@ class Generator(eqx.Module):
         return self.jumps.sum(axis=0) + self.leak
 
     @property
+    def uniform_rate(self) -> Float[Array, ""]:
+        """Λ, a positive rate that no exit rate exceeds. Any would do, so it has no derivative."""
+        fastest = jax.lax.stop_gradient(self.exit_rate.max())
+        return jnp.where(fastest > 0, fastest, 1)
+
+    @property
     def arrivals(self) -> Float[Array, "jump state"]:
         """`jumps` indexed by the state that each one leads to."""
         pairs = zip(self.jumps, self.offsets, strict=True)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpop.numerics.batched import for_each_result
@@ -70,7 +71,6 @@ class AbstractLaw(eqx.Module):
         return self.probabilities / self.probabilities.sum(axis=-1, keepdims=True)
 
     def _dataset(self, axes: tuple[str, ...], **extra: tuple) -> "xarray.Dataset":
-        import numpy as np
         import xarray
 
         exists = np.asarray(self.states[:, 0] >= 0)

@@ -28,9 +28,9 @@ from jaxpop.support.errors import InputError, JaxpopWarning
 if TYPE_CHECKING:
     import xarray
 
-_MOST_BLOCKED = 1e-6
-_MOST_BAND_ENTRIES = 50_000_000
-_MOST_ITERATIONS = 10_000
+_MOST_BLOCKED = 1e-6  # the share of events above which `ok` is False
+_MOST_BAND_ENTRIES = 50_000_000  # the two factors then take 800 MB in float64
+_MOST_ITERATIONS = 10_000  # of inverse iteration, for the quasi-stationary law
 
 
 class ExtinctionTime(eqx.Module):
@@ -69,7 +69,7 @@ def stationary(
     """
     problem = _pose(process, start, params, limits, None)
     law = _stationary(problem)
-    if is_concrete(law) and law.ok and not _has_settled(problem, law):
+    if is_concrete(law) and law.ok and not _is_recurrent(problem, law):
         law = eqx.tree_at(lambda result: result.ok, law, jnp.asarray(False))
     _warn_unless_ok(
         law,
@@ -164,7 +164,7 @@ def _generator(problem: _Problem) -> tuple[Generator, Bool[Array, " state"]]:
     return generator, (generator.exit_rate == 0) & ~generator.broken
 
 
-class _Chain(NamedTuple):
+class _FactorisedChain(NamedTuple):
     """A factorised chain, in units of time in which the fastest state is left at rate 1."""
 
     generator: Generator
@@ -173,7 +173,7 @@ class _Chain(NamedTuple):
     initial: Float[Array, " state"]
     factors: Factors
 
-    def stay(self, law: Array) -> tuple[Array, Array]:
+    def sojourn(self, law: Array) -> tuple[Array, Array]:
         """The share of its life that the chain spends in each state, and that life's mean."""
         times = occupation(self.factors, law)
         total = times.sum()
@@ -182,38 +182,38 @@ class _Chain(NamedTuple):
     def blocked(self, law: Array) -> Array:
         """The share of events under `law` that are suppressed; NaN if a rate is unusable."""
         events = law @ (self.generator.exit_rate + self.generator.overdraw)
-        share = (
-            law @ (self.generator.leak + self.generator.overdraw) / jnp.where(events > 0, events, 1)
-        )
+        suppressed = law @ (self.generator.leak + self.generator.overdraw)
+        share = suppressed / jnp.where(events > 0, events, 1)
         return jnp.where(jnp.any(self.generator.broken & (law > 0)), jnp.nan, share)
 
 
-def _epsilon() -> float:
-    # Derivatives divide by its square, which must not underflow.
+def _removal_rate() -> float:
+    """ε. Derivatives divide by its square, which must not underflow."""
     return 1e4 * float(np.sqrt(jnp.finfo(jnp.zeros(()).dtype).tiny))
 
 
-def _factorise(problem: _Problem, *, mortal: bool) -> _Chain:
+def _factorise(problem: _Problem, *, mortal: bool) -> _FactorisedChain:
+    """With `mortal`, a jump to an extinct state removes the chain."""
     generator, extinct = _generator(problem)
     extinct &= mortal
-    fastest = jax.lax.stop_gradient(generator.exit_rate.max())
-    clock = jnp.where(fastest > 0, fastest, 1)
+    clock = generator.uniform_rate
     fatal = jnp.stack([jnp.roll(extinct, -offset) for offset in generator.offsets])
     rates = jnp.where(extinct, 0, generator.jumps / clock)
     dying = jnp.where(fatal, rates, 0).sum(axis=0)
     living = eqx.tree_at(lambda old: old.jumps, generator, jnp.where(fatal, 0, rates))
     initial = jnp.where(extinct, 0, point_mass(problem.lattice, problem.start))
-    return _Chain(generator, clock, dying, initial, factorise(living, dying + _epsilon()))
+    factors = factorise(living, dying + _removal_rate())
+    return _FactorisedChain(generator, clock, dying, initial, factors)
 
 
 @eqx.filter_jit
 def _stationary(problem: _Problem) -> SettledLaw:
-    def settle() -> tuple[Array, Array]:
+    def solve() -> tuple[Array, Array]:
         chain = _factorise(problem, mortal=False)
-        law, _ = chain.stay(chain.initial)
+        law, _ = chain.sojourn(chain.initial)
         return law, chain.blocked(law)
 
-    law, blocked = differentiate_forwards(settle)
+    law, blocked = differentiate_forwards(solve)
     return _settled_law(problem, law, blocked, jnp.zeros(()), jnp.asarray(True))
 
 
@@ -226,14 +226,15 @@ def _quasi_stationary(problem: _Problem) -> SettledLaw:
 
         def invert(carry: tuple) -> tuple:
             count, law, _ = carry
-            improved, _ = chain.stay(law)
+            improved, _ = chain.sojourn(law)
             return count + 1, improved, jnp.abs(improved - law).sum()
 
-        _, law, change = jax.lax.while_loop(
-            lambda carry: (carry[0] < _MOST_ITERATIONS) & (carry[2] > tolerance),
-            invert,
-            (0, chain.initial, jnp.ones((), chain.initial.dtype)),
-        )
+        def is_changing(carry: tuple) -> Array:
+            count, _, change = carry
+            return (count < _MOST_ITERATIONS) & (change > tolerance)
+
+        first = 0, chain.initial, jnp.ones((), chain.initial.dtype)
+        _, law, change = jax.lax.while_loop(is_changing, invert, first)
         return law, chain.blocked(law), chain.clock * (law @ chain.dying), change
 
     law, blocked, rate, change = differentiate_forwards(iterate)
@@ -244,13 +245,13 @@ def _quasi_stationary(problem: _Problem) -> SettledLaw:
 def _extinction_time(problem: _Problem) -> ExtinctionTime:
     def moments() -> tuple[Array, ...]:
         chain = _factorise(problem, mortal=True)
-        shares, mean = chain.stay(chain.initial)
-        _, remaining = chain.stay(shares)  # E[T²] / 2 E[T]
+        shares, mean = chain.sojourn(chain.initial)
+        _, remaining = chain.sojourn(shares)  # E[T²] / 2 E[T]
         return mean / chain.clock, remaining / chain.clock, chain.blocked(shares), remaining
 
     mean, remaining, blocked, horizon = differentiate_forwards(moments)
     # Removal at rate ε shortens the mean by a share of ε × horizon.
-    resolved = horizon * _epsilon() < np.sqrt(jnp.finfo(mean.dtype).eps)
+    resolved = horizon * _removal_rate() < np.sqrt(jnp.finfo(mean.dtype).eps)
     spread = jnp.sqrt(jnp.where(mean > 0, mean * (2 * remaining - mean), 1)) * (mean > 0)
     unknown = jnp.where(jnp.isnan(blocked), jnp.nan, jnp.inf)
     return ExtinctionTime(
@@ -280,10 +281,11 @@ _compiled_generator = eqx.filter_jit(_generator)
 
 
 def _starts_extinct(problem: _Problem) -> bool:
-    return bool(_compiled_generator(problem)[1][problem.lattice.index(problem.start)])
+    _, extinct = _compiled_generator(problem)
+    return bool(extinct[problem.lattice.index(problem.start)])
 
 
-def _has_settled(problem: _Problem, law: SettledLaw) -> bool:
+def _is_recurrent(problem: _Problem, law: SettledLaw) -> bool:
     """Whether the law rests on classes of states that the process cannot leave."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
@@ -293,9 +295,10 @@ def _has_settled(problem: _Problem, law: SettledLaw) -> bool:
     targets = sources + np.array(generator.offsets)[kinds]
     graph = coo_array((np.ones(len(sources)), (sources, targets)), (problem.lattice.size,) * 2)
     _, classes = connected_components(graph, connection="strong")
-    passing = np.isin(classes, classes[sources[classes[sources] != classes[targets]]])
+    leaves_class = classes[sources] != classes[targets]
+    is_transient = np.isin(classes, classes[sources[leaves_class]])
     probabilities = np.asarray(law.probabilities)
-    return probabilities[passing].sum() < np.sqrt(np.finfo(probabilities.dtype).eps)
+    return probabilities[is_transient].sum() < np.sqrt(np.finfo(probabilities.dtype).eps)
 
 
 def _warn_unless_ok(result: SettledLaw | ExtinctionTime, otherwise: str) -> None:

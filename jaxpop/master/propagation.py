@@ -16,6 +16,14 @@ from jaxpop.process.definition import Params, Process
 from jaxpop.process.lattice import Lattice
 from jaxpop.process.pulses import safe_stride, step_through
 
+# By the bits of a float, the standard deviations of the Poisson law that are summed. The tails
+# left out hold under 3e-19 and 2e-9, which is below eps.
+_DEVIATIONS = {64: 9, 32: 6}
+# Rounding errors add up, by as much as eps a step, so this allows float32 about 170,000 steps.
+_MOST_ROUNDING = 0.02
+_RTOL = 1e-9
+_TALLIES = 3  # the fields of `Advanced` that follow the law
+
 
 class Advanced(NamedTuple):
     """A law after an interval, with what it lost at the limits and to unusable rates.
@@ -28,6 +36,15 @@ class Advanced(NamedTuple):
     lost: Float[Array, ""]
     stuck: Float[Array, ""]
     overdrawn: Float[Array, ""]
+
+
+class _Series(NamedTuple):
+    """The Poisson mixture up to a term. `power` and `mixture` are (padded law, lost, overdrawn)."""
+
+    term: Float[Array, ""]
+    weight: Float[Array, ""]
+    power: tuple[Array, Array, Array]
+    mixture: tuple[Array, Array, Array]
 
 
 _Leg = Callable[[Array, Array, Array], Advanced]
@@ -59,15 +76,19 @@ def propagator(
     leg = integrate if uses_time(process, params) else _uniformization(generator_at(0.0), max_steps)
 
     def advance(so_far: Advanced, t0: Array, t1: Array) -> Advanced:
-        law, *more = leg(so_far.law, t0, t1)
-        return Advanced(law, *map(jnp.add, so_far[1:], more))
+        more = leg(so_far.law, t0, t1)
+        return more._replace(
+            lost=so_far.lost + more.lost,
+            stuck=so_far.stuck + more.stuck,
+            overdrawn=so_far.overdrawn + more.overdrawn,
+        )
 
     def intervene(so_far: Advanced, row: Array) -> Advanced:
         law, lost = intervened_law(process, lattice, states, agenda, row, so_far.law)
         return so_far._replace(law=law, lost=so_far.lost + lost)
 
     def cross(law: Array, t0: Array, t1: Array, is_start: Array) -> Advanced:
-        first = Advanced(law, *jnp.zeros(3, law.dtype))
+        first = Advanced(law, *jnp.zeros(_TALLIES, law.dtype))
         return agenda.cross(advance, intervene, first, t0, t1, is_start)
 
     return cross
@@ -75,17 +96,14 @@ def propagator(
 
 def _uniformization(generator: Generator, max_steps: int) -> _Leg:
     """p exp(Qt) as a Poisson mixture of powers of I + Q/Λ, in which nothing is subtracted."""
-    # The mixture is exact for any Λ above the exit rates, so Λ has no derivative.
-    fastest = jax.lax.stop_gradient(generator.exit_rate.max())
-    clock = jnp.where(fastest > 0, fastest, 1)
+    clock = generator.uniform_rate
     arrivals = generator.arrivals / clock
     leak, overdraw = generator.leak / clock, generator.overdraw / clock
     stay = 1 - generator.exit_rate / clock
     reach = generator.reach
     precision = jnp.finfo(stay.dtype)
-    # Rounding errors add up step by step, and float32 cannot afford as many.
-    max_steps = min(max_steps, int(0.02 / precision.eps))
-    deviations = 9 if precision.bits == 64 else 6
+    max_steps = min(max_steps, int(_MOST_ROUNDING / precision.eps))
+    deviations = _DEVIATIONS[precision.bits]
 
     may_overdraw = overdraw.any()
 
@@ -103,24 +121,22 @@ def _uniformization(generator: Generator, max_steps: int) -> _Leg:
         ticks = clock * (t1 - t0)
         mean = jax.lax.stop_gradient(ticks)
         first = jnp.floor(jnp.maximum(mean - deviations * jnp.sqrt(mean), 0))
-        last = mean + deviations * jnp.sqrt(mean) + 2 * deviations
+        last = mean + deviations * jnp.sqrt(mean) + 2 * deviations  # a small mean has a long tail
         feasible = (last <= max_steps) & jnp.isfinite(law.sum())
 
-        def add_term(carry: tuple) -> tuple:
-            count, weight, power, mixture = carry
+        def add_term(series: _Series) -> _Series:
+            count, weight, power, mixture = series
             # Weights start from 1 at the first that matters: exp(-ticks) would underflow.
             used = jnp.where(count >= first, weight, 0)
             mixture = jax.tree.map(lambda so_far, term: so_far + used * term, mixture, power)
             weight = jnp.where(count >= first, weight * ticks / (count + 1), weight)
-            return count + 1, weight, tick(*power), mixture
+            return _Series(count + 1, weight, tick(*power), mixture)
 
         zero = jnp.zeros((), law.dtype)
         power = (jnp.pad(law, reach), zero, zero)
-        *_, (padded, lost, overdrawn) = jax.lax.while_loop(
-            lambda carry: feasible & (carry[0] <= last),
-            add_term,
-            (zero, zero + 1, power, jax.tree.map(jnp.zeros_like, power)),
-        )
+        series = _Series(zero, zero + 1, power, jax.tree.map(jnp.zeros_like, power))
+        series = jax.lax.while_loop(lambda now: feasible & (now.term <= last), add_term, series)
+        padded, lost, overdrawn = series.mixture
         total = padded.sum() + lost
         scale = jnp.where(feasible, law.sum() / jnp.where(total > 0, total, 1), jnp.nan)
         after = scale * padded[reach:-reach]
@@ -141,26 +157,27 @@ def _integrate(
 ) -> Advanced:
     def field(t: Array, extended: Array) -> Array:
         generator = generator_at(t)
-        law = jnp.where(generator.broken, 0, extended[:-3])
+        held = extended[:-_TALLIES]
+        law = jnp.where(generator.broken, 0, held)
         inflow = generator.inflow(generator.arrivals, jnp.pad(law, generator.reach))
         # While a state's rates are unusable, what is there drains away as stuck.
-        drain = jnp.where(generator.broken, extended[:-3], 0) / jnp.where(t1 > t0, t1 - t0, 1)
+        drain = jnp.where(generator.broken, held, 0) / jnp.where(t1 > t0, t1 - t0, 1)
         change = inflow - generator.exit_rate * law - drain
         tallies = [generator.leak @ law, drain.sum(), generator.overdraw @ law]
         return jnp.append(change, jnp.stack(tallies))
 
-    atol = float(jnp.finfo(law.dtype).eps) ** 0.85 / 100
+    atol = float(jnp.finfo(law.dtype).eps) ** 0.85 / 100  # 5e-16 in float64, 1e-8 in float32
     final = step_through(
         field,
-        jnp.pad(law, (0, 3)),
+        jnp.pad(law, (0, _TALLIES)),
         t0,
         t1,
         stride,
-        rtol=1e-9,
+        rtol=_RTOL,
         atol=atol,
         min_steps=min_steps,
         max_steps=max_steps,
     )
     # The solver's own error, which is below atol, can take either sign.
     final = jnp.where(final < 0, 0, final)
-    return Advanced(final[:-3], *final[-3:])
+    return Advanced(final[:-_TALLIES], *final[-_TALLIES:])
