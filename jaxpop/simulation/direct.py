@@ -63,5 +63,6 @@ class Direct:
         bits = ((bits + (self._event_bits + 1) // 2 - event) & ~self._event_bits) | event
         # Using the quotient a second time would make XLA split the loop.
         jump = jnp.where(exponential <= total * walk.time_to(until), bits, 0)
+        # NaN's last bits are 0, so it fires no event and stops the clock.
         fault = lax.bitcast_convert_type(jnp.array(jnp.nan, total.dtype), event.dtype)
         return jnp.where(walk.is_sound(self.changes, rates, total), jump, fault)

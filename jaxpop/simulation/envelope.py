@@ -51,11 +51,14 @@ class Envelope:
             return None
         # Where the clock is coarse, longer cells keep their edges apart.
         least = 4 * jnp.finfo(span.dtype).eps * (jnp.abs(begin) + span)
+        # Two cells are spare, since the run begins and ends part of the way through one.
         cell = _power_of_two_above(jnp.maximum(span / (_CELLS - 2), least))
         first = jnp.floor(begin / cell)
 
         def bound(part: Array) -> Float[Array, "cell bound"]:
-            edges = (first + jnp.arange(_CELLS) + (part + jnp.arange(2)[:, None]) / _PARTS) * cell
+            cells = first + jnp.arange(_CELLS)
+            within = (part + jnp.arange(2)[:, None]) / _PARTS  # where the part begins and ends
+            edges = (cells + within) * cell
             # A rate need not be defined outside the run.
             bounds = jax.vmap(partial(enclose, signals))(*jnp.clip(edges, begin, begin + span))
             return jnp.hstack(

@@ -22,6 +22,7 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxpop.numerics.integers import ceil_divide, rounded_up
 from jaxpop.process.conservation import reduce_species
 from jaxpop.process.tracing import TracedRates
 from jaxpop.simulation.chunks import largest_chunk, sample_chunk
@@ -80,7 +81,7 @@ def average(
 ) -> Averages:
     """Run the paths a chunk at a time. `own` marks the statistic's leaves to differentiate in."""
     ledger, count, size = _layout(rates, job, plan, moving)
-    chunks = -(-plan.replicates // count)
+    chunks = ceil_divide(plan.replicates, count)
     moved, held = eqx.partition(statistic, own)
 
     def run(first: Array) -> Averages:
@@ -137,17 +138,13 @@ def _layout(
     if len(controlled) * parameters > _MOST_SLOPES:
         controlled = ()
     columns = job.rows + parameters + len(controlled) * (1 + parameters)
-    kept = (len(job.times) + _MOST_WINDOWS * bool(controlled)) * columns
-    chunks = -(-plan.replicates // largest_chunk(kept, plan.chunk_size, devices))
-    count = -(-plan.replicates // chunks)
+    records = len(job.times) + (_MOST_WINDOWS if controlled else 0)
+    largest = largest_chunk(records * columns, plan.chunk_size, devices)
+    count = ceil_divide(plan.replicates, ceil_divide(plan.replicates, largest))  # in even chunks
     windows = min(count // (_PATHS_FOR_A_WINDOW * max(len(controlled), 1)), _MOST_WINDOWS)
     if not (controlled and windows):
         controlled, windows = (), 1
-    return (
-        Ledger(rates, moving, controlled, windows),
-        count,
-        -(-count // (2 * devices)) * 2 * devices,
-    )
+    return Ledger(rates, moving, controlled, windows), count, rounded_up(count, 2 * devices)
 
 
 def _slopes(
@@ -163,7 +160,7 @@ def _slopes(
     # Any constant may be taken from f, if it owes nothing to the paths that it is used on.
     y = values.reshape(pairs, 2, -1)
     centres = _einsum("nh,nhm->hm", weights, y) / jnp.maximum(weights.sum(axis=0), 1)[:, None]
-    to_fit, y = y - centres, y - centres[::-1]
+    to_fit, y = y - centres, y - centres[::-1]  # reversing swaps the halves
     earlier = jnp.cumsum(accounts.noise, axis=1)[:, :-1]
 
     def in_one(score: Array, noise_slope: Array) -> tuple[Array, Array]:

@@ -80,7 +80,8 @@ class Gillespie(Method):
         stops = jnp.append(batch.begin + (times[-1] - batch.begin) * shares, times)
         order = jnp.argsort(stops, stable=True)
         records, status, keeper = self._walk(batch, count, stops[order], count_events, ledger)
-        ends, outputs = jnp.split(jnp.argsort(order), [ledger.windows - 1])
+        places = jnp.argsort(order)  # of each stop among the records
+        ends, outputs = jnp.split(places, [ledger.windows - 1])
         start = starting_rows(batch, count_events)
         accounts = keeper.close(start, records[:, jnp.append(ends, outputs[-1])])
         return records[:, outputs, : len(start)].astype(int), status, accounts
@@ -95,15 +96,18 @@ class Gillespie(Method):
             jumps, lanes = Sparse.plan(batch.process), _SPARSE_LANES
         else:
             changes = row_changes(batch.process, count_events)
-            is_thinned, jumps = uses_time(batch.process, batch.first_params()), Direct(changes)
+            is_thinned = uses_time(batch.process, batch.first_params())
             if is_thinned:
                 jumps = Thinning.plan(batch, changes, times[-1], self.max_step)
+            else:
+                jumps = Direct(changes)
             keeper = None if ledger is None else Keeper(ledger, changes, is_thinned)
         lanes = min(batch.size, lanes) if on_cpu() else batch.size
         # Without x64 a stream has 2**32 positions.
-        cap = jnp.minimum(jnp.asarray(self.max_events, float), 2.0 ** (8 * times.itemsize - 1))
+        bits = 8 * times.itemsize
+        cap = jnp.minimum(jnp.asarray(self.max_events, float), 2.0 ** (bits - 1))
         start = Walk.begin(batch, starting_rows(batch, count_events))
-        run = _Run(jumps, keeper, batch, start, count, times, cap)
+        run = _Scheduler(jumps, keeper, batch, start, count, times, cap)
         last = lax.while_loop(lambda pool: pool.live > 0, run.round, run.first_pool(lanes))
         return last.records.reshape(batch.size, len(times), -1), last.status, keeper
 
@@ -128,7 +132,7 @@ class _Pool(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Run:
+class _Scheduler:
     jumps: Jumps
     keeper: Keeper | None
     batch: Batch
@@ -182,9 +186,10 @@ class _Run:
             walk = lax.cond(
                 is_due.any(), lambda: self._intervene(lanes, walk, is_due), lambda: walk
             )
+        # The other lanes write beyond the end, and are dropped.
         place = jnp.where(has_passed, pool.crew.path * outputs + pool.output, len(pool.records))
         records = pool.records.at[place].set(self._record(walk, until).T, mode="drop")
-        output = jnp.where(verdict > 0, outputs, pool.output + has_passed)
+        output = jnp.where(verdict > 0, outputs, pool.output + has_passed)  # a failure ends a path
         # With m steps between records, rounds of √(2 m cost) balance idling against recording.
         between = pool.round_length * pool.live / (stopped + 0.5)
         length = jnp.clip(jnp.sqrt(2 * _COST_OF_RECORDING * between), 1, _LONGEST_ROUND)

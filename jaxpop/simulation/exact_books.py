@@ -38,6 +38,16 @@ class Books(NamedTuple):
     drift: list[Lanes]
     drift_slopes: list[Slopes]
 
+    @property
+    def sums(self) -> tuple[Slopes, list[Lanes], list[Slopes]]:
+        """All but `booked`."""
+        return self.score, self.drift, self.drift_slopes
+
+
+class _Reading(NamedTuple):
+    rate: Float[Array, ""]
+    slopes: Slopes
+
 
 @dataclass(frozen=True)
 class Keeper:
@@ -72,7 +82,7 @@ class Keeper:
 
     def rows(self, walk: Walk, until: Lanes) -> list[Float[Array, "_ lane"]]:
         """The sums up to `until`, to be recorded below the state."""
-        sums = jax.tree.leaves(self._up_to(walk, until)[1:])
+        sums = jax.tree.leaves(self._up_to(walk, until).sums)
         return [part.reshape(-1, len(until)) for part in sums]
 
     def post_intervention(self, before: Walk, after: Walk, is_due: Flags) -> Books:
@@ -84,7 +94,7 @@ class Keeper:
             return {place: jnp.moveaxis(part, 0, -1) for place, part in parts.items()}
 
         gains = by_place(score), list(drift), [by_place(row) for row in slopes]
-        sums = jax.tree.map(jnp.add, self._up_to(before, before.due)[1:], gains)
+        sums = jax.tree.map(jnp.add, self._up_to(before, before.due).sums, gains)
         return where_lanes(is_due, Books(jnp.zeros_like(before.clock), *sums), before.books)
 
     def close(
@@ -111,7 +121,7 @@ class Keeper:
         entries = jax.vmap(self._entries, -1, -1)(
             populations, fired, exposure, [walk.clock, *reads]
         )
-        return Books(walk.books.booked, *jax.tree.map(jnp.add, walk.books[1:], entries))
+        return Books(walk.books.booked, *jax.tree.map(jnp.add, walk.books.sums, entries))
 
     def _entries(
         self, populations: list[Array], fired: Int[Array, ""], exposure: Array, times: list[Array]
@@ -123,23 +133,24 @@ class Keeper:
         for event, change in enumerate(self.changes):
             reads = [self._rate(event, populations, t) for t in times]
             at_event, for_score, for_drift = reads if self.is_thinned else reads * 3
-            count = (fired == len(self.changes) - event).astype(float)
-            for place, slope in at_event[1].items():
-                gain = relative_slope(count, at_event[0], slope, exposure > 0)
+            count = (fired == len(self.changes) - event).astype(float)  # numbered from the last
+            for place, slope in at_event.slopes.items():
+                gain = relative_slope(count, at_event.rate, slope, exposure > 0)
                 if self.is_thinned:
                     # A rate of 0 draws no trials, so it must be caught between them.
                     gain += relative_slope(
-                        0 * count, for_score[0], for_score[1][place], exposure > 0
+                        0 * count, for_score.rate, for_score.slopes[place], exposure > 0
                     )
-                score[place] += gain - exposure * for_score[1][place]
+                score[place] += gain - exposure * for_score.slopes[place]
             for row, amount in enumerate(change[list(controlled)].tolist()):
                 if amount:
-                    drift[row] += amount * exposure * for_drift[0]
-                    for place, slope in for_drift[1].items():
+                    drift[row] += amount * exposure * for_drift.rate
+                    for place, slope in for_drift.slopes.items():
                         drift_slopes[row][place] += amount * exposure * slope
         return score, drift, drift_slopes
 
-    def _rate(self, event: int, populations: list[Array], t: Array) -> tuple[Array, Slopes]:
+    def _rate(self, event: int, populations: list[Array], t: Array) -> _Reading:
         rates = self.ledger.rates
         read = {place: v for place, v in self.ledger.point.items() if place in rates.reads(event)}
-        return jax.value_and_grad(lambda read: rates.moved(read).rate(event, populations, t))(read)
+        evaluate = jax.value_and_grad(lambda read: rates.moved(read).rate(event, populations, t))
+        return _Reading(*evaluate(read))

@@ -13,10 +13,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxpop.numerics.powers import safe_root
-from jaxpop.numerics.refusals import (
-    is_concrete,
-    refuse_derivative,
-)
+from jaxpop.numerics.refusals import is_concrete, one_or_nan, refuse_derivative
 from jaxpop.process.agenda import refuse_triggers
 from jaxpop.process.definition import Params, Process, held_counts
 from jaxpop.process.tracing import TracedRates, moving_places
@@ -150,7 +147,7 @@ def _estimate(
     else:
         moments, tally, faults = _moments((statistic, rates), job, plan)
     is_whole = tally[1:].sum() == 0
-    poison = jnp.where(is_whole, 1, jnp.nan)  # a factor, so that derivatives are NaN too
+    poison = one_or_nan(is_whole)
     value, variance = poison * moments.reshape(2, *shape)
     slopes, errors = jax.tree.map(lambda part: poison * part, (slopes, errors))
     error = safe_root(variance / (plan.replicates - 1))

@@ -13,6 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxpop.numerics.fusion import IN_BOUNDS, apart, fold, nonzero_slots
+from jaxpop.numerics.integers import ceil_divide, rounded_up
 from jaxpop.numerics.streams import Streams
 from jaxpop.process.agenda import refuse_triggers
 from jaxpop.process.arguments import intervals, is_concrete
@@ -36,7 +37,8 @@ from jaxpop.support.errors import InputError
 Counts = Float[Array, "event lane"]
 State = Float[Array, "row lane"]
 
-_CPU_LANES, _VECTOR = 1024, 32
+_CPU_LANES = 1024  # in one block
+_VECTOR = 32  # lanes come in multiples of this, so that vectorised loops leave no remainder
 _MOST_STEPS = 2**30  # the streams of steps are numbered in 31 bits
 
 
@@ -100,7 +102,7 @@ class FixedStep(Method):
         """The same counts as `_event_counts`, with their probability."""
         raise no_score(self)
 
-    def _settle(self, populations: Populations) -> Populations:
+    def _clipped(self, populations: Populations) -> Populations:
         """The populations carried to the next step."""
         return populations
 
@@ -108,7 +110,8 @@ class FixedStep(Method):
         """Padding costs as much as paths here, so sizes are an eighth of an octave apart."""
         if paths <= 64:
             return super()._padded(paths)
-        return _rounded_up(paths, max(1 << (paths.bit_length() - 4), _VECTOR))
+        octave = 1 << (paths.bit_length() - 1)  # the power of two at or below
+        return rounded_up(paths, max(octave // 8, _VECTOR))
 
     def _sample(
         self, batch: Batch, count: Int[Array, ""], times: Float[Array, " time"], count_events: bool
@@ -124,8 +127,8 @@ class FixedStep(Method):
         self, ledger: Ledger | None, batch: Batch, count: Array, times: Array, count_events: bool
     ) -> Any:
         """Run the paths a block at a time."""
-        blocks = -(-batch.size // _CPU_LANES) if on_cpu() else 1
-        lanes = min(_rounded_up(-(-batch.size // blocks), _VECTOR), batch.size)
+        blocks = ceil_divide(batch.size, _CPU_LANES) if on_cpu() else 1
+        lanes = min(rounded_up(ceil_divide(batch.size, blocks), _VECTOR), batch.size)
         rows = len(batch.process.species) + count_events * len(batch.process.events)
 
         def run_block(block: Array, results: tuple) -> tuple:
@@ -143,7 +146,7 @@ class FixedStep(Method):
             jnp.zeros(batch.size, np.int32),
             jax.tree.map(lambda sums: jnp.moveaxis(sums, -1, 0), _no_accounts(ledger, batch.size)),
         )
-        return lax.fori_loop(0, -(-count // lanes), run_block, empty)
+        return lax.fori_loop(0, ceil_divide(count, lanes), run_block, empty)
 
     def _run(
         self, ledger: Ledger | None, batch: Batch, times: Float[Array, " time"], count_events: bool
@@ -234,7 +237,7 @@ class FixedStep(Method):
             rows = jnp.concatenate([net_changes(batch.process.incidence, counts), counts])
             return rows[: len(state)] if remainder is None else rows[: len(state)] + remainder
 
-        moved = apart(lambda: self._settle((state + change())[:species]))
+        moved = apart(lambda: self._clipped((state + change())[:species]))
         faults = count_faults(moved)
         if len(state) > species:
             tallies = (state + change())[species:]
@@ -289,10 +292,6 @@ def _no_accounts(ledger: Ledger | None, lanes: int) -> Accounts | None:
     noise = ledger.windows, len(ledger.controlled)
     shapes = (ledger.size,), noise, (*noise, ledger.size)
     return Accounts(*(jnp.zeros((*shape, lanes)) for shape in shapes))
-
-
-def _rounded_up(number: int, grain: int) -> int:
-    return -(-number // grain) * grain
 
 
 def net_changes(incidence: Int[np.ndarray, "event species"], counts: Counts) -> Populations:

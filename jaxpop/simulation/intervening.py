@@ -126,7 +126,7 @@ def set_off(
                 for rule in (trigger.assignments for trigger in found)
             ]
 
-        def look(chain: _Chain) -> _Chain:
+        def look(chain: _TriggerChain) -> _TriggerChain:
             x = named | chain.counts
             holds = jnp.where(is_active, _conditions(found, x, params, t), chain.held)
             is_new = holds & ~chain.held
@@ -138,16 +138,17 @@ def set_off(
             is_waiting = is_new | (chain.is_waiting & (holds | persists))
             return chain._replace(held=holds, is_waiting=is_waiting, values=read)
 
-        def act(chain: _Chain) -> _Chain:
+        def act(chain: _TriggerChain) -> _TriggerChain:
             is_next = jnp.arange(len(found)) == chain.is_waiting.argmax()
             counts = chain.counts
             for index, assigned in enumerate(chain.values):
                 counts = _where(is_next[index], counts | assigned, counts)
-            is_waiting = chain.is_waiting & ~is_next
-            return look(_Chain(counts, chain.held, is_waiting, chain.values, chain.length + 1))
+            waiting = chain.is_waiting & ~is_next
+            return look(chain._replace(counts=counts, is_waiting=waiting, length=chain.length + 1))
 
         changing = {species[place]: counts[place] for place in places}
-        chain = look(_Chain(changing, held, jnp.zeros_like(held), values(named), np.int32(0)))
+        chain = _TriggerChain(changing, held, jnp.zeros_like(held), values(named), np.int32(0))
+        chain = look(chain)
         chain = lax.while_loop(
             lambda chain: chain.is_waiting.any() & (chain.length < _LONGEST_CHAIN), act, chain
         )
@@ -158,7 +159,7 @@ def set_off(
     return state.at[np.array(places)].set(changed), held
 
 
-class _Chain(NamedTuple):
+class _TriggerChain(NamedTuple):
     counts: dict[str, Array]
     held: Bool[Array, " trigger"]
     is_waiting: Bool[Array, " trigger"]

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from itertools import accumulate
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -22,7 +22,8 @@ from jaxpop.simulation.utility import turnover
 from jaxpop.support.errors import InputError
 
 _MEAN_TOLERANCE = 0.05  # of a population plus one, between Euler's rule and the midpoint rule
-_MOST_TRIES = 500
+_MOST_TRIES = 500  # in one step, at subdividing it and at cancelling its events
+_GROWTH = 1.25  # of a piece of the step, after one that was accepted
 _FEW_EVENTS, _MANY_LANES = 16, 256
 
 _rates_at = eqx.filter_jit(Process.rates)
@@ -160,7 +161,7 @@ class Langevin(_MeanLeap):
         most_taken = np.maximum(-batch.process.incidence, 0).max(axis=0)
         return lax.cond(any_of(populations < most_taken[:, None] - 0.5), judge, lambda: counts)
 
-    def _settle(self, populations: Populations) -> Populations:
+    def _clipped(self, populations: Populations) -> Populations:
         """No population stays below 0."""
         return jnp.maximum(populations, 0)
 
@@ -175,6 +176,14 @@ def _integer_gauss(tails: Reals, means: Reals) -> Reals:
     whole = jnp.floor(means)
     offset = (means - whole) + jnp.sqrt(means) * normal_quantile(tails)
     return jnp.maximum(whole + jnp.floor(offset + 0.5), 0)
+
+
+class _Subdivision(NamedTuple):
+    tries: Int[Array, ""]
+    means: Counts  # in the pieces accepted so far
+    x: Populations  # after those
+    left: Lanes  # of the step
+    length: Lanes  # of the next piece
 
 
 def self_consistent_means(
@@ -209,27 +218,27 @@ def self_consistent_means(
 
         return means, change, apart(judge)
 
-    def attempt(carry: tuple) -> tuple:
-        tries, means, x, left, length = carry
-        length = jnp.minimum(length, left)
-        more, change, verdict = midpoint(x, t + (step - left), length, tries == 0)
-        verdict = jnp.where(left > 0, verdict, 0)
-        return (
-            tries + 1,
-            jnp.where(verdict == 0, means, means + verdict * more),
-            jnp.where(verdict == 0, x, _positive(x + change)),
-            left - verdict * length,
-            jnp.where(verdict == 0, length / 2, 1.25 * length),
+    def attempt(now: _Subdivision) -> _Subdivision:
+        length = jnp.minimum(now.length, now.left)
+        more, change, verdict = midpoint(now.x, t + (step - now.left), length, now.tries == 0)
+        verdict = jnp.where(now.left > 0, verdict, 0)
+        # As a factor, a verdict of NaN spoils the means and ends the lane's loop.
+        return _Subdivision(
+            tries=now.tries + 1,
+            means=jnp.where(verdict == 0, now.means, now.means + verdict * more),
+            x=jnp.where(verdict == 0, now.x, _positive(now.x + change)),
+            left=now.left - verdict * length,
+            length=jnp.where(verdict == 0, length / 2, _GROWTH * length),
         )
 
     def subdivide() -> Counts:
         whole, none = jnp.full(batch.size, step), jnp.zeros((len(incidence), batch.size))
-        _, means, _, left, _ = lax.while_loop(
-            lambda carry: (carry[0] < _MOST_TRIES) & any_of(carry[3] > 0),
+        last = lax.while_loop(
+            lambda now: (now.tries < _MOST_TRIES) & any_of(now.left > 0),
             attempt,
-            (jnp.array(0), none, populations, whole, whole),
+            _Subdivision(jnp.array(0), none, populations, whole, whole),
         )
-        return jnp.where(left > 0, jnp.inf, means)
+        return jnp.where(last.left > 0, jnp.inf, last.means)
 
     starts_sound = is_whole or is_sound(rates_at(jnp.round(populations), t))
     if len(incidence) > _FEW_EVENTS or batch.size < _MANY_LANES:
@@ -267,6 +276,13 @@ def _unless_overdrawing(
     return jnp.where(is_next & cannot & has_rate, -jnp.inf, counts)
 
 
+class _Truncation(NamedTuple):
+    position: Int[Array, ""]  # in the streams, after the numbers that drew the counts
+    counts: Counts
+    after: Populations
+    first_short: Int[Array, " lane"]  # the first negative species, or one past the last
+
+
 def truncate(
     incidence: Int[np.ndarray, "event species"],
     populations: Populations,
@@ -287,7 +303,7 @@ def truncate(
         firsts = jnp.where((after < 0) & (after > -jnp.inf), species, len(species))
         return after, apart(fold, jnp.minimum, firsts)
 
-    def cancel(carry: tuple) -> tuple:
+    def cancel(carry: _Truncation) -> _Truncation:
         position, counts, after, first = carry
         is_short, first = first < len(species), jnp.minimum(first, len(species) - 1)
         which, takes = jnp.asarray(takers)[:, first], jnp.asarray(amounts, float)[:, first]
@@ -304,8 +320,8 @@ def truncate(
 
         for event, cancelled in zip(apart(lambda: which), apart(share_out), strict=True):
             counts -= jnp.where(events == event, cancelled, 0)
-        return position + 1, counts, *audit(counts)
+        return _Truncation(position + 1, counts, *audit(counts))
 
-    start = (jnp.array(len(counts)), counts, *audit(counts))
-    last = lax.while_loop(lambda carry: any_of(carry[3] < len(species)), cancel, start)
-    return last[1], last[0] > len(counts)
+    start = _Truncation(jnp.array(len(counts)), counts, *audit(counts))
+    last = lax.while_loop(lambda now: any_of(now.first_short < len(species)), cancel, start)
+    return last.counts, last.position > len(counts)

@@ -34,7 +34,7 @@ _NEGLIGIBLE = 1e-7  # events for each individual, that a leap may misplace
 _MOST_BEND = 0.003  # of a rate: the error in reading it at the middle of a leap
 _MOST_LOST = 0.02  # of a population, in a leap of a step that was cut; its variance errs as much
 _MOST_PARTS = 256  # of one piece
-_NEXT_TO_NOBODY = 1e-15
+_NEXT_TO_NOBODY = 1e-15  # a population so small that hardly any change is negligible for it
 _MOST_LEAPS = 20_000  # in one step
 _ADVICE = "the step may be missed. Tabulate that part for jnp.interp, or keep the step short."
 
@@ -169,13 +169,13 @@ class Pace:
             is_due = (due <= reach) & (parts == 1)
             ends_step = is_going & (reach >= stop) & (parts == 1)
             moved = Cursor(
-                reach,
-                cursor.taken + (reach > clock),
-                jnp.minimum(cursor.step + ends_step, gap.steps),
-                jnp.where(ends_step & ~is_lost, 0, cursor.leaps + (reach > clock)),
-                piece_end,
-                parts - 1,
-                cursor.row + is_due,
+                clock=reach,
+                taken=cursor.taken + (reach > clock),
+                step=jnp.minimum(cursor.step + ends_step, gap.steps),
+                leaps=jnp.where(ends_step & ~is_lost, 0, cursor.leaps + (reach > clock)),
+                piece_end=piece_end,
+                parts=parts - 1,
+                row=cursor.row + is_due,
             )
             return moved, Leap(clock, reach - clock, is_due, is_lost)
 
@@ -189,7 +189,7 @@ class Pace:
             return jnp.concatenate([jnp.ravel(signal).astype(float) for signal in signals(t)])
 
         # Nothing is known of their scale, so they are watched as if for next to nobody.
-        look = _Watch(values, np.full((1, 1), _NEXT_TO_NOBODY), None).look(begin, end)
+        look = _WatchedRates(values, np.full((1, 1), _NEXT_TO_NOBODY), None).look(begin, end)
         return look.is_smooth & (look.bend <= _MOST_BEND)
 
     def _each(self, function: Callable[..., Any], *arrays: Any) -> Any:
@@ -205,7 +205,7 @@ class Pace:
             return limit, jnp.ones((), np.int32)
         process, goes_on = self.watched, cursor.parts > 0
         states, taken = watched_states(len(process.species)), np.maximum(-process.incidence, 0)
-        watch = _Watch(lambda state, t: process.rates(state, params, t), states, taken)
+        watch = _WatchedRates(lambda state, t: process.rates(state, params, t), states, taken)
         end, piece = watch.piece(cursor.clock, limit, may_cut & ~goes_on)
         is_cut = (end < limit) | (cursor.leaps > 0)
         # The midpoint rule's error falls as the square of the number of parts.
@@ -228,7 +228,7 @@ class _Look(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Watch:
+class _WatchedRates:
     """The rates that use t, at a few fixed states, and what their events take of each species."""
 
     rates: Callable[[Array, Array], Float[Array, " event"]]
@@ -241,7 +241,7 @@ class _Watch:
         def is_open(search: tuple[Array, _Look, _Look]) -> Array:
             is_first, smooth, rough = search
             in_doubt = (rough.change - smooth.change) * (rough.end - smooth.end)
-            is_fine = rough.end - smooth.end <= finest_step(begin, limit - begin) / 16
+            is_fine = rough.end - smooth.end <= finest_step(begin, limit - begin) / 16  # two ticks
             return may_cut & (is_first | ~(is_fine | jnp.all(in_doubt <= _NEGLIGIBLE)))
 
         def halve(search: tuple[Array, _Look, _Look]) -> tuple[Array, _Look, _Look]:

@@ -18,6 +18,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxpop.numerics.fusion import IN_BOUNDS, apart, fold
+from jaxpop.numerics.integers import ceil_divide
 from jaxpop.numerics.streams import to_uniform
 from jaxpop.process.network import Network, mass_action_rates
 from jaxpop.simulation.batch import Batch, Lanes
@@ -60,9 +61,10 @@ class Sparse:
     def plan(cls, network: Network) -> "Sparse":
         """The shallowest tree, as narrow as it can then be."""
         events = len(network.event_names)
-        depth = ceil(log(events, _MOST_CHILDREN) - 1e-9)
-        children = ceil(events ** (1 / depth) - 1e-9)
-        nodes = tuple(-(-events // children ** (level + 1)) for level in range(depth))
+        rounding = 1e-9  # lest an exact power be taken up to the next whole number
+        depth = ceil(log(events, _MOST_CHILDREN) - rounding)
+        children = ceil(events ** (1 / depth) - rounding)
+        nodes = tuple(ceil_divide(events, children ** (level + 1)) for level in range(depth))
         has_own = any(isinstance(source, str) for source in network.sources)
         return cls(network, children, nodes, None if has_own else network.constants({}))
 

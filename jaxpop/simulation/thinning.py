@@ -24,6 +24,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxpop.numerics.enclosure import CannotEnclose, enclose
 from jaxpop.numerics.fusion import apart
+from jaxpop.numerics.ode import clock_tick
 from jaxpop.numerics.streams import to_uniform
 from jaxpop.process.definition import Params
 from jaxpop.simulation.batch import Batch, Lanes
@@ -49,6 +50,9 @@ _GRADES_TO_A_LEVEL = 2
 _PATIENCE = 128  # refusals in the shortest cells, after which a path bounds its own windows
 _FORGIVEN = 4  # of those, for each event
 _SPELL = 512  # steps in windows of its own
+_GROWTH = 1.25  # of such a window, after one that held a trial
+_MOST_TRIALS = 8  # expected in it; only the first is used, and a longer window has a looser bound
+_BOUND_SLACK = 1.01  # bounds hold but for rounding, so a rate may pass its own by a little
 
 
 class _Trial(NamedTuple):
@@ -138,12 +142,12 @@ class Thinning:
         return (walk.memory.grade < -_PATIENCE) | ~self.forcing.may_be_quick
 
     def _tabled_step(self, batch: Batch, walk: Walk, until: Lanes) -> Move:
-        """Settle the trials that come by `until`, and time the next in a node of the envelope."""
+        """Thin the trials that come by `until`, and time the next in a node of the envelope."""
         last, envelope = walk.memory, self.envelope
         assert envelope is not None
         is_due = (walk.time_to(until) >= 0) & ~self._is_own(walk)
         word, exponential = walk.draws()
-        walk, event = self._settled(batch, walk, word, is_due, is_quick=True)
+        walk, event = self._thinned(batch, walk, word, is_due, is_quick=True)
 
         level = lax.div(jnp.maximum(last.grade, 0), _GRADES_TO_A_LEVEL)
         node = apart(envelope.node, walk.clock, level)
@@ -165,6 +169,7 @@ class Thinning:
         was_refused = (last.intensity > 0) & (event == 0)
         grade = last.grade - was_refused + (~has_trial)
         grade = jnp.where((grade < 0) & (event > 0), jnp.minimum(grade + _FORGIVEN, 0), grade)
+        # Narrowing goes down a level or, from the lowest, begins a spell.
         narrower = jnp.where(level > 0, last.grade - _GRADES_TO_A_LEVEL, -_PATIENCE - 1)
         grade = jnp.where(must_narrow, narrower, jnp.minimum(grade, LEVELS * _GRADES_TO_A_LEVEL))
         grade = jnp.where(grade < -_PATIENCE, -_PATIENCE - _SPELL, grade)
@@ -175,9 +180,9 @@ class Thinning:
         """The same in a window that doubles when it is empty and halves at a refusal."""
         last, is_due = walk.memory, (walk.time_to(until) >= 0) & self._is_own(walk)
         word, exponential = walk.draws()
-        walk, event = self._settled(batch, walk, word, is_due, is_quick=False)
+        walk, event = self._thinned(batch, walk, word, is_due, is_quick=False)
 
-        shortest = 2 * jnp.finfo(until.dtype).eps * jnp.maximum(jnp.abs(walk.clock), self.look)
+        shortest = clock_tick(walk.clock, self.look)
         window = jnp.where((last.intensity > 0) & (event == 0), last.window / 2, last.window)
         # The window is what the rounded clock can tell apart.
         end = walk.clock + jnp.maximum(window, shortest)
@@ -192,7 +197,8 @@ class Thinning:
         wait = jnp.where(is_bounded, exponential / bound, jnp.inf)
         has_trial = ~must_narrow & (wait < window)
         wait = jnp.where(must_narrow, 0, jnp.minimum(wait, window))
-        window = jnp.where(has_trial, jnp.minimum(1.25 * window, 8 / bound), 2 * window)
+        grown = jnp.minimum(_GROWTH * window, _MOST_TRIALS / bound)
+        window = jnp.where(has_trial, grown, 2 * window)
         window = jnp.minimum(jnp.where(must_narrow, window / 4, window), self.longest)
         grade = jnp.where(last.grade < -_PATIENCE - 1, last.grade + 1, 0)
         trial = _Trial(jnp.where(has_trial, bound, 0), grade, window)
@@ -228,12 +234,12 @@ class Thinning:
 
         return batch.each(one, walk.state, lows, highs)
 
-    def _settled(
+    def _thinned(
         self, batch: Batch, walk: Walk, word: Words, is_due: Flags, *, is_quick: bool
     ) -> tuple[Walk, Int[Array, " lane"]]:
         """Keep or refuse each trial that is due."""
 
-        def settle() -> Int[Array, " lane"]:
+        def thin() -> Int[Array, " lane"]:
             if self.forcing is None:
                 rates = walk.rates(batch)
             else:
@@ -242,11 +248,11 @@ class Thinning:
                 rates = batch.each(self.forcing.rates, x, signals)
             edges, intensity = list(accumulate(rates)), walk.memory.intensity
             event = edges_above(to_uniform(word) * intensity, edges)
-            event = jnp.where(edges[-1] > 1.01 * intensity, _OUTRUN, event)
+            event = jnp.where(edges[-1] > _BOUND_SLACK * intensity, _OUTRUN, event)
             event = jnp.where(intensity > 0, event, 0)
             event = jnp.where(walk.is_sound(self.changes, rates, edges[-1]), event, _BROKEN)
             return jnp.where(is_due, event, 0)
 
-        event = apart(settle)
+        event = apart(thin)
         state = apart(fire, self.changes, walk.state, jnp.maximum(event, 0))
         return walk._replace(state=state).triggered(batch, event > 0), event

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt
 
 from jaxpop.numerics.fusion import apart, fold, nonzero_slots
-from jaxpop.numerics.quantiles import fast_log
+from jaxpop.numerics.quantiles import BITS_OF_2_TO_52, fast_log
 from jaxpop.numerics.refusals import Tree
 from jaxpop.numerics.streams import Streams, partner, to_uniform
 from jaxpop.process.agenda import triggers
@@ -161,7 +161,7 @@ def fire(changes: Changes, state: State, event: Int[Array, " lane"]) -> State:
     table = np.vstack([np.zeros_like(changes[0]), changes[::-1]])
     # XLA does not vectorise a gather. Shifting a word that holds the whole column is quickest.
     least = int(table.min())
-    width = (int(table.max()) - least).bit_length()
+    width = (int(table.max()) - least).bit_length()  # of an event's field in that word
     if width * len(table) < 8 * event.dtype.itemsize:
         words = ((table - least) << (width * np.arange(len(table)))[:, None]).sum(axis=0)
         field = lax.shift_right_logical(*jnp.broadcast_arrays(words[:, None], width * event))
@@ -177,4 +177,4 @@ def _as_float(small: Int[Array, "*shape"], dtype: np.dtype) -> Float[Array, "*sh
     """Convert by filling a mantissa, since few CPUs convert 64-bit integers in bulk."""
     if dtype != np.float64:
         return small.astype(dtype)
-    return lax.bitcast_convert_type(small | (0x433 << 52), dtype) - 2.0**52
+    return lax.bitcast_convert_type(small | BITS_OF_2_TO_52, dtype) - 2.0**52
