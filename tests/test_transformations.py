@@ -15,7 +15,7 @@ import pytest
 
 import jaxpop as jp
 from jaxpop.limits.flow import drift, linearise
-from jaxpop.process.jumps import moving_jumps, population_jump_doubts
+from jaxpop.process.jumps import moving_jumps, population_jump_warnings
 from jaxpop.process.tracing import TracedRates
 
 slow = pytest.mark.slow
@@ -379,7 +379,7 @@ def crowded(shape):
     ids=["step", "late share", "stairs", "kink", "guard", "in time"],
 )
 def test_a_jump_in_the_populations_is_told_from_a_kink(shape, jumps):
-    assert len(population_jump_doubts(crowded(shape), {"a": jnp.array(50.0)})) == jumps
+    assert len(population_jump_warnings(crowded(shape), {"a": jnp.array(50.0)})) == jumps
 
 
 def test_linear_noise_warns_of_a_jump_in_the_populations_even_when_traced():

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from jaxpop.numerics.integers import ceil_divide
 from jaxpop.numerics.refusals import warn_of_derivative
 from jaxpop.numerics.streams import Streams
 from jaxpop.numerics.variates import multinomial
@@ -147,7 +148,7 @@ def _one_by_one(key: PRNGKeyArray, sizes: Array, shares: Array) -> list[Array]:
         )
 
     empty = [jnp.zeros((len(sizes), len(totals) // 2), int)] * 2
-    return lax.fori_loop(0, -(-len(sizes) // block), fill, empty)
+    return lax.fori_loop(0, ceil_divide(len(sizes), block), fill, empty)
 
 
 def _emerged_and_died(counts: Array, sizes: Array) -> list[Array]:

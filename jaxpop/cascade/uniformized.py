@@ -41,6 +41,7 @@ class Uniformized(eqx.Module):
         """Whether the terms suffice for every one of these times."""
         ticks = self.clock * jnp.max(t, initial=0.0)
         terms, stages = self.states.shape
+        # Nine standard deviations of the Poisson law, and a margin for a small mean's long tail.
         return jnp.maximum(ticks, stages) + 9 * jnp.sqrt(ticks) + 20 < terms
 
     def tick_weights(self, t: Float[Array, "..."]) -> Float[Array, "... tick"]:

@@ -22,7 +22,7 @@ Marks = Inexact[ArrayLike, "... mark"] | Sequence[complex] | Mapping[str, ArrayL
 _TIMES_SEARCHED = 2001  # after a failed solve, for a rate that is to blame
 
 
-class Span(NamedTuple):
+class TimeSpan(NamedTuple):
     """The times at which a result is wanted, and the time of the start."""
 
     t: Float[Array, "..."]
@@ -55,7 +55,7 @@ def starting_counts(
     return counts if has_derivative else held_counts(counts)
 
 
-def time_span(t: ArrayLike, start_time: ArrayLike) -> Span:
+def time_span(t: ArrayLike, start_time: ArrayLike) -> TimeSpan:
     """The final times and the starting time, refused unless finite and in that order."""
     if np.ndim(start_time):
         raise InputError("start_time must be one number. Use jax.vmap to run over many.")
@@ -63,7 +63,7 @@ def time_span(t: ArrayLike, start_time: ArrayLike) -> Span:
         elapsed = np.asarray(t, dtype=float) - np.asarray(start_time, dtype=float)
         if not np.all((elapsed >= 0) & (elapsed < np.inf)):
             raise InputError(f"Times must be finite and not before the start, at {start_time}.")
-    return Span(jnp.asarray(t, dtype=float), jnp.asarray(start_time, dtype=float))
+    return TimeSpan(jnp.asarray(t, dtype=float), jnp.asarray(start_time, dtype=float))
 
 
 def check_process(process: Process, params: Params, start_time: Array, *, is_whole: bool) -> None:

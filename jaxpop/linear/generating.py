@@ -10,8 +10,8 @@ from jaxtyping import Array, ArrayLike, Inexact
 
 from jaxpop.linear.arguments import (
     Marks,
-    Span,
     Start,
+    TimeSpan,
     check_process,
     marks,
     report_failure,
@@ -149,7 +149,7 @@ def _solve(
 def _compiled(
     process: Process,
     counts: Array,
-    span: Span,
+    span: TimeSpan,
     z: Array,
     y: Array,
     params: Params,

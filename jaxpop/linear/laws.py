@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxpop.linear.arguments import (
-    Span,
     Start,
+    TimeSpan,
     check_process,
     report_failure,
     require_names,
@@ -160,7 +160,7 @@ def _axes(process: Process, populations: Mapping, events: Mapping, times: int) -
 def _invert(
     process: Process,
     counts: Array,
-    span: Span,
+    span: TimeSpan,
     params: Params,
     axes: tuple[_Axis, ...],
     tolerance: float,

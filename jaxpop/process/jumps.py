@@ -78,7 +78,7 @@ def jump_message(name: str) -> str:
     )
 
 
-def population_jump_doubts(process: Process, params: Params) -> list[str]:
+def population_jump_warnings(process: Process, params: Params) -> list[str]:
     """A message for each event whose rate jumps as a population grows, wherever that may be.
 
     It works while tracing, and adds nothing to the program: traced values get stand-ins.
@@ -94,8 +94,8 @@ def population_jump_doubts(process: Process, params: Params) -> list[str]:
 
 
 def warn_of_population_jumps(process: Process, params: Params) -> None:
-    """Give each of `population_jump_doubts` as a warning."""
-    for message in population_jump_doubts(process, params):
+    """Give each of `population_jump_warnings` as a warning."""
+    for message in population_jump_warnings(process, params):
         warnings.warn(message, JaxpopWarning, stacklevel=2)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import cycle
+from math import ceil
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -44,7 +45,7 @@ def plot_paths(
     ax = axes(ax)
     summary = path_levels(finished).assign(mean=finished.mean("replicate"))
     entries = draw_paths(ax, summary, finished)
-    legend(ax, entries, loc="upper left", bbox_to_anchor=(1, 1), ncols=-(-len(entries) // 16))
+    legend(ax, entries, loc="upper left", bbox_to_anchor=(1, 1), ncols=ceil(len(entries) / 16))
     if failed := int((~data["ok"]).sum()):
         ax.set_title(f"Left out: {failed:,} paths that did not finish", loc="right", size="small")
     return ax

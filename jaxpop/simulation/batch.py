@@ -87,7 +87,9 @@ class Method(eqx.Module):
         parameters that have a value for each replicate.
         """
 
-    def _doubt(self, process: Process, params: Params, start: np.ndarray, times: np.ndarray) -> str:
+    def _warning(
+        self, process: Process, params: Params, start: np.ndarray, times: np.ndarray
+    ) -> str:
         """A warning, or nothing, about a plain call's first path. `times` begin with the start."""
         return ""
 

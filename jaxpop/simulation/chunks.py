@@ -12,6 +12,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike, Int
 
+from jaxpop.numerics.integers import ceil_divide, rounded_up
 from jaxpop.numerics.refusals import warn_of_derivative
 from jaxpop.numerics.threads import map_on_threads
 from jaxpop.process.agenda import Agenda
@@ -128,7 +129,7 @@ def cut(varying: Varying, begin: Any, size: int) -> Varying:
 def largest_chunk(kept: int, chunk_size: int | None, devices: int) -> int:
     """The most paths to run at once, each keeping so many numbers: a multiple of `devices`."""
     if chunk_size is not None:
-        return -(-chunk_size // devices) * devices
+        return rounded_up(chunk_size, devices)
     paths, counts = _CPU_CHUNK if on_cpu() else _ACCELERATOR_CHUNK
     fitting = max(counts // kept, 1)
     return devices * min(paths, 1 << (fitting.bit_length() - 1))
@@ -148,8 +149,10 @@ def run_chunks(
     workers = usable_cores() if mesh is None and on_cpu() else 1
     workers = max(min(workers, replicates // _LEAST_FOR_A_THREAD), 1)
     largest = largest_chunk(job.counts_kept, chunk_size, devices)
-    each = -(-replicates // (workers * -(-replicates // (workers * largest))))
-    size = devices * job.method._padded(-(-each // devices))
+    # Even chunks, as many for each worker, so that all finish together.
+    rounds = ceil_divide(replicates, workers * largest)
+    each = ceil_divide(replicates, workers * rounds)
+    size = devices * job.method._padded(ceil_divide(each, devices))
     if chunk_size is not None:
         size = min(size, largest)
     if mesh is not None:

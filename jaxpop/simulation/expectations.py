@@ -20,7 +20,7 @@ from jaxpop.process.tracing import TracedRates, moving_places
 from jaxpop.simulation.batch import Method
 from jaxpop.simulation.estimator import Plan, Statistic, average
 from jaxpop.simulation.exact import Gillespie
-from jaxpop.simulation.job import Job, method_doubt, prepare, require_mesh, whole_number
+from jaxpop.simulation.job import Job, method_warning, prepare, require_mesh, whole_number
 from jaxpop.simulation.ledger import NO_SECOND_DERIVATIVE, Faults, Ledger
 from jaxpop.simulation.status import describe_failures
 from jaxpop.support.errors import InputError, JaxpopWarning
@@ -108,7 +108,7 @@ def expectation(
         mesh,
     )
     if is_concrete(job):
-        if doubt := method_doubt(job, varying):
+        if doubt := method_warning(job, varying):
             warnings.warn(doubt, JaxpopWarning, stacklevel=2)
         if mesh is not None:
             # Arrays on one device cannot enter a computation on others.

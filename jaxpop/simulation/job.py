@@ -104,13 +104,13 @@ def prepare(
     return job, Varying(own, {name: count for name, count in counts.items() if count.ndim == 1})
 
 
-def method_doubt(job: Job, varying: Varying) -> str:
+def method_warning(job: Job, varying: Varying) -> str:
     """The method's warning about the first path, if it has one. Nothing may be traced."""
     own = jax.tree.map(lambda values: values[0], varying)
     pairs = zip(job.process.species, np.asarray(job.start), strict=True)
     counts = np.array([own.start.get(name, shared) for name, shared in pairs], float)
     times = np.append(job.start_time, job.times)
-    return job.method._doubt(job.process, job.params | own.params, counts, times)
+    return job.method._warning(job.process, job.params | own.params, counts, times)
 
 
 def count_replicates(replicates: int | None, varying: Varying, first: ArrayLike) -> int:

@@ -32,7 +32,9 @@ _rates_at = eqx.filter_jit(Process.rates)
 class _MeanLeap(FixedStep):
     """A step about the self-consistent means, which is right only if populations change little."""
 
-    def _doubt(self, process: Process, params: Params, start: np.ndarray, times: np.ndarray) -> str:
+    def _warning(
+        self, process: Process, params: Params, start: np.ndarray, times: np.ndarray
+    ) -> str:
         """Say if one step outlasts an individual; truncation would then hide the error."""
         step = min(float(np.asarray(self.step)), np.diff(times).max())
         rates = _rates_at(process, start, params, np.asarray(times[0]))

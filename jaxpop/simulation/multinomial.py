@@ -49,7 +49,7 @@ class MultinomialLeap(FixedStep):
     def _check(self, process: Process, params: Params, own: Params) -> None:
         """Refuse a process that is not linear, and a step that is too long for its rates."""
         super()._check(process, params, own)
-        longest, fault = _survey(process, params, own, self.order)
+        longest, fault = _longest_step(process, params, own, self.order)
         if not is_concrete((longest, self.step)):
             return
         # One bad replicate of many shows in its status instead, as does a rate that uses t.
@@ -133,7 +133,7 @@ def _rows(streams: Streams, count: int) -> Streams:
 
 
 @eqx.filter_jit
-def _survey(process: Process, shared: Params, own: Params, order: int) -> tuple[Array, Array]:
+def _longest_step(process: Process, shared: Params, own: Params, order: int) -> tuple[Array, Array]:
     """The longest step that suits every replicate, and the largest fault in a rate at t = 0."""
 
     def chosen(index: Array | int) -> Params:

@@ -131,7 +131,7 @@ class PathSummary(eqx.Module):
         )
 
 
-class Moments(NamedTuple):
+class RunningMoments(NamedTuple):
     """Running statistics. `xp` is NumPy, for float64 on the host, or jax.numpy under `jit`."""
 
     tally: Any
@@ -142,7 +142,7 @@ class Moments(NamedTuple):
     zeros: Any
 
     @classmethod
-    def of(cls, populations: Values, status: Values, xp: ModuleType) -> "Moments":
+    def of(cls, populations: Values, status: Values, xp: ModuleType) -> "RunningMoments":
         """The statistics of one chunk. Padding has a status that is no code."""
         tally = (status[:, None] == xp.arange(len(Status))).sum(axis=0)
         values, ok = populations.astype(float), (status == Status.OK)[:, None, None]
@@ -156,11 +156,11 @@ class Moments(NamedTuple):
             xp.sum(values == 0, axis=0, where=ok),
         )
 
-    def merge(self, other: "Moments", xp: ModuleType) -> "Moments":
+    def merge(self, other: "RunningMoments", xp: ModuleType) -> "RunningMoments":
         """The statistics of both, by the pairwise update of Chan, Golub and LeVeque."""
         tally, shift = self.tally + other.tally, other.mean - self.mean
         share = other.tally[0] / xp.maximum(tally[0], 1)
-        return Moments(
+        return RunningMoments(
             tally,
             self.mean + share * shift,
             self.squares + other.squares + shift**2 * share * self.tally[0],

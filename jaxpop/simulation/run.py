@@ -12,6 +12,7 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike, PRNGKeyArray
 
+from jaxpop.numerics.integers import ceil_divide, rounded_up
 from jaxpop.numerics.refusals import warn_of_derivative
 from jaxpop.process.arguments import is_concrete
 from jaxpop.process.definition import Params, Process
@@ -29,12 +30,12 @@ from jaxpop.simulation.job import (
     Job,
     Varying,
     count_replicates,
-    method_doubt,
+    method_warning,
     prepare,
     require_mesh,
     whole_number,
 )
-from jaxpop.simulation.results import Moments, Paths, PathSummary
+from jaxpop.simulation.results import Paths, PathSummary, RunningMoments
 from jaxpop.simulation.status import Status, describe_failures
 from jaxpop.support.errors import InputError, JaxpopWarning
 from jaxpop.support.progress import progress
@@ -113,7 +114,7 @@ def simulate(  # type: ignore[misc]
     if summary and count_events:
         raise InputError("A summary holds no event counts; add a species that the event raises.")
     require_mesh(mesh)
-    run = _Run(
+    run = _Replicates(
         job,
         varying,
         first_replicate,
@@ -122,8 +123,8 @@ def simulate(  # type: ignore[misc]
         mesh,
     )
     if is_concrete((job, varying, first_replicate)):
-        if doubt := method_doubt(job, varying):
-            warnings.warn(doubt, JaxpopWarning, stacklevel=2)
+        if message := method_warning(job, varying):
+            warnings.warn(message, JaxpopWarning, stacklevel=2)
         with suppress(CallerIsTracing):
             result, tally = run.summarise(show_progress) if summary else run.keep(show_progress)
             if tally[1:].any():
@@ -134,7 +135,7 @@ def simulate(  # type: ignore[misc]
 
 
 @dataclass(frozen=True)
-class _Run:
+class _Replicates:
     job: Job
     varying: Varying
     first: Any
@@ -168,7 +169,7 @@ class _Run:
 
     def summarise(self, show_progress: bool) -> tuple[PathSummary, np.ndarray]:
         parts = self._chunks(
-            lambda _, records, status: Moments.of(records, status, np), show_progress
+            lambda _, records, status: RunningMoments.of(records, status, np), show_progress
         )
         moments = next(parts)
         for part in parts:
@@ -177,22 +178,24 @@ class _Run:
         return moments.summary(self.job.process.species, times, np), moments.tally
 
     def keep_traced(self) -> Paths:
-        size = -(-self.replicates // self.devices) * self.devices
+        size = rounded_up(self.replicates, self.devices)
         records, status = self._traced_chunk(0, self.replicates, size)
         return self._paths(self.job.times, records[: self.replicates], status[: self.replicates])
 
     def summarise_traced(self) -> PathSummary:
-        everyone = -(-self.replicates // self.devices) * self.devices
+        everyone = rounded_up(self.replicates, self.devices)
         size = min(everyone, largest_chunk(self.job.counts_kept, self.chunk_size, self.devices))
 
-        def add(index: Any, moments: Moments) -> Moments:
+        def add(index: Any, moments: RunningMoments) -> RunningMoments:
             count = jnp.minimum(size, self.replicates - index * size)
             records, status = self._traced_chunk(index * size, count, size)
             status = jnp.where(jnp.arange(size) < count, status, -1)
-            return moments.merge(Moments.of(records, status, jnp), jnp)
+            return moments.merge(RunningMoments.of(records, status, jnp), jnp)
 
-        none = Moments.of(jnp.zeros((1, len(self.job.times), self.job.rows)), jnp.array([-1]), jnp)
-        moments = lax.fori_loop(0, -(-self.replicates // size), add, none)
+        none = RunningMoments.of(
+            jnp.zeros((1, len(self.job.times), self.job.rows)), jnp.array([-1]), jnp
+        )
+        moments = lax.fori_loop(0, ceil_divide(self.replicates, size), add, none)
         return moments.summary(self.job.process.species, self.job.times, jnp)
 
     def _traced_chunk(self, begin: Any, count: Any, size: int) -> Any:
@@ -202,9 +205,8 @@ class _Run:
     def _chunks(self, digest: Any, show_progress: bool) -> Any:
         plan = int(self.first), self.replicates, self.chunk_size, self.mesh
         chunks = run_chunks(self.job, self.varying, *plan, digest)
-        if not show_progress or self.replicates <= largest_chunk(
-            self.job.counts_kept, self.chunk_size, 1
-        ):
+        is_one_chunk = self.replicates <= largest_chunk(self.job.counts_kept, self.chunk_size, 1)
+        if is_one_chunk or not show_progress:
             yield from (part for _, part in chunks)
             return
         with progress("Simulating", self.replicates) as advance:

@@ -12,10 +12,10 @@ _MOST_ROWS, _MOST_WARNINGS = 30, 10
 
 def table_html(title: str, table: "pandas.DataFrame", warnings: Iterable[str] = ()) -> str:
     """A line of text, a table and any warnings. Users' text is neither markup nor mathematics."""
-    doubts = list(dict.fromkeys(warnings))
-    if (more := len(doubts) - _MOST_WARNINGS) > 0:
-        doubts[_MOST_WARNINGS:] = [f"And {more:,} more warnings."]
-    items = "".join(f"<li>{escape(text)}</li>" for text in doubts)
+    messages = list(dict.fromkeys(warnings))
+    if (more := len(messages) - _MOST_WARNINGS) > 0:
+        messages[_MOST_WARNINGS:] = [f"And {more:,} more warnings."]
+    items = "".join(f"<li>{escape(text)}</li>" for text in messages)
     rows = table.to_html(index=False, max_rows=_MOST_ROWS, na_rep="?", border=0)
     return (
         f'<div class="tex2jax_ignore mathjax_ignore"><p>{escape(title)}</p>{rows}'

@@ -17,7 +17,7 @@ import xarray
 import jaxpop
 from jaxpop.inference.engine.checkpoint import remembered
 from jaxpop.report.paths import LEVELS, path_levels
-from jaxpop.simulation.results import Moments, Paths
+from jaxpop.simulation.results import Paths, RunningMoments
 from jaxpop.simulation.status import Status, describe_failures
 from jaxpop.support.errors import InputError
 from jaxpop.support.files import explained
@@ -62,10 +62,10 @@ def run_simulation(model: str, options: SimulationOptions, kept: Path | None = N
     with jax.enable_x64(True):
         simulator = find_simulator(model, options)
         record = _record(simulator, options)
-        total: Moments | None = None
+        total: RunningMoments | None = None
         parts, messages = [], list(simulator.warnings)
         for piece in _pieces(simulator, options, record, kept):
-            moments = Moments._make(piece[name] for name in Moments._fields)
+            moments = RunningMoments._make(piece[name] for name in RunningMoments._fields)
             total = moments if total is None else total.merge(moments, np)
             messages += [text for text in piece["warnings"].tolist() if text not in messages]
             if not options.summary_only:
@@ -116,7 +116,7 @@ def _pieces(
         messages = drawn.pop("warnings")
         drawn = {name: values[: wanted - first] for name, values in drawn.items()}
         rows = drawn["populations"].reshape(len(drawn["status"]), -1, len(simulator.species))
-        totals = Moments.of(rows, drawn["status"], np)._asdict() | {"warnings": messages}
+        totals = RunningMoments.of(rows, drawn["status"], np)._asdict() | {"warnings": messages}
         return totals if options.summary_only else totals | drawn
 
     identity = json.dumps(record, sort_keys=True)
@@ -150,7 +150,9 @@ def _paths(simulator: Simulator, parts: list[Piece]) -> xarray.Dataset:
     return paths.assign(populations=(("replicate", *_AXES), populations))
 
 
-def _summary(simulator: Simulator, total: Moments, paths: xarray.Dataset | None) -> xarray.Dataset:
+def _summary(
+    simulator: Simulator, total: RunningMoments, paths: xarray.Dataset | None
+) -> xarray.Dataset:
     found = total.summary(tuple(simulator.species), simulator.times, np)
     shape = (len(simulator.labels), len(simulator.times), len(simulator.species))
     summary = xarray.Dataset(

@@ -254,7 +254,7 @@ def test_a_year_of_local_time_keeps_its_true_length(zone, step):
     values = 10.0 + np.arange(len(times)) % 7
     record = weather(pd.DataFrame({"time": times.tz_localize(None), "temp": values}))
     np.testing.assert_array_equal(record.temperatures[0], values)
-    assert set(np.diff(record.edges[0])) == {pd.Timedelta(step).to_timedelta64()}
+    assert (np.diff(record.edges[0]) == pd.Timedelta(step).to_timedelta64()).all()
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Int, PyTree
 
+from jaxpop.numerics.integers import ceil_divide
 from jaxpop.numerics.internals import quick_jit
 from jaxpop.numerics.threads import map_on_threads
 from jaxpop.support.cores import usable_cores
@@ -57,7 +58,7 @@ def run_each(
     block = _LIGHT_BLOCK if is_light else _BLOCK
     block = block if size * block < _BLOCK_BYTES else 1
     workers = usable_cores()
-    used = block if is_light else min(block, -(-len(which) // (2 * workers)))
+    used = block if is_light else min(block, ceil_divide(len(which), 2 * workers))
 
     def run(first: int) -> PyTree:
         count = min(used, len(which) - first)

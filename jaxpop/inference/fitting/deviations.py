@@ -80,14 +80,14 @@ def own_scores(fits: Sequence[GroupFit] | None, batch: FitBatch) -> tuple[float,
     own = FitBatch(
         [Experiment([x]) for x in batch.experiments[0].conditions], batch.records, batch.options
     )
-    height = count = 0.0
+    log_likelihood = count = 0.0
     for fit, dating, dated in zip(
         fits, own.log_dating.sum(axis=-1), own.dating_parameters, strict=True
     ):
         if fit.ranking:
-            height += (fit.ranking[0].log_likelihood or np.nan) - dating
+            log_likelihood += (fit.ranking[0].log_likelihood or np.nan) - dating
             count += fit.ranking[0].parameters - dated - np.isfinite(_marks(fit)).any(axis=-1).sum()
-    return height, max(count, 0.0)
+    return log_likelihood, max(count, 0.0)
 
 
 def with_deviations(

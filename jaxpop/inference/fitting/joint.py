@@ -30,7 +30,7 @@ from jaxpop.inference.fitting.options import FitOptions
 from jaxpop.inference.fitting.priors import check_priors, place_priors, unplaced
 from jaxpop.inference.fitting.sampling import pooled, sample_posteriors
 from jaxpop.inference.fitting.search import Search, Solution
-from jaxpop.inference.fitting.separate import at_enough_precision, with_doubts
+from jaxpop.inference.fitting.separate import at_enough_precision, with_warnings
 from jaxpop.inference.model.course import COLUMNS
 from jaxpop.inference.model.curves import find_curve
 from jaxpop.inference.model.design import levels_of
@@ -282,7 +282,7 @@ def _condition_results(
             fit = assembly.result(place, rng, differ[place])
             if is_one_number and stages and fit.counts["emerged"]:
                 fit.estimates["stages"] = stages["stages"]  # one number, one interval
-            groups.append(with_doubts(fit, condition, batch, test if differ[place] else None))
+            groups.append(with_warnings(fit, condition, batch, test if differ[place] else None))
             advance(1)
     return groups
 
@@ -367,13 +367,17 @@ def _record(
     batch, solution = profiled.batch, ranking[0]
     experiment, specification = batch.experiments[0], solution.specification
     conditions, tested = take(solution.problems.conditions, 0), experiment.tested_temperatures
-    own_height, own_count = deviations.own_scores(own_fits, batch)
+    own_log_likelihood, own_count = deviations.own_scores(own_fits, batch)
 
     def ranked(each: Solution) -> Ranked:
         link: Any = each.specification.link
         count = round(each.counted[0] + own_count)
-        height = float(each.counted[0] - each.aic[0] / 2 + own_height)
-        scores = (height, 2 * (count - height)) if np.isfinite(height) else (None, None)
+        log_likelihood = float(each.counted[0] - each.aic[0] / 2 + own_log_likelihood)
+        scores = (
+            (log_likelihood, 2 * (count - log_likelihood))
+            if np.isfinite(log_likelihood)
+            else (None, None)
+        )
         curve = link.curves[each.specification.curve].name
         shape = each.specification.mortality_curve
         return Ranked(
@@ -387,9 +391,9 @@ def _record(
         )
 
     rows = list(map(ranked, ranking))
-    height = rows[0].log_likelihood
-    if batch.own_estimates is None and height is not None:
-        height = float(solution.unpenalised(profiled.rounded.points)[0])
+    log_likelihood = rows[0].log_likelihood
+    if batch.own_estimates is None and log_likelihood is not None:
+        log_likelihood = float(solution.unpenalised(profiled.rounded.points)[0])
     labels = [condition.label for condition in experiment.conditions]
     columns = [
         x.column for own in experiment.effects.values() for effect in own for x in effect.factors
@@ -412,9 +416,9 @@ def _record(
         base_speeds=responses.base_speeds(solution, best, grid)[0].tolist() if curves else [],
         values=best.tolist(),
         draws=drawn.tolist(),
-        log_likelihood=height,
+        log_likelihood=log_likelihood,
         parameters=rows[0].parameters,
-        aic=None if height is None else 2 * (rows[0].parameters - height),
+        aic=None if log_likelihood is None else 2 * (rows[0].parameters - log_likelihood),
         ranking=rows,
         responses=curves,
         notes=messages.shared_notes(batch, specification, rows[0].curve, own_fits is not None),

@@ -55,7 +55,7 @@ def _smoothed(logs: Float[np.ndarray, "draw cell"]) -> tuple[np.ndarray, np.ndar
     varies = np.subtract(*np.quantile(logs, [0.5, 0.01], axis=0)) > 1e-6
     tree = to_data_tree({"x": logs[None, :, 0]}, {}, log_likelihood={"cell": logs[None, :, varies]})
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # its doubts are reported as `unreliable`
+        warnings.simplefilter("ignore")  # what it warns of is reported as `unreliable`
         import arviz
 
         found = arviz.loo(for_arviz(tree), pointwise=True, reff=1.0)

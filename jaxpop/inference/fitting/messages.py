@@ -67,9 +67,9 @@ def unfinished(outline: Outline, life_stages: Sequence[str], is_evidence: bool) 
     return [said]
 
 
-def doubts(fit: GroupFit, outline: Outline, batch: FitBatch) -> list[str]:
+def group_warnings(fit: GroupFit, outline: Outline, batch: FitBatch) -> list[str]:
     """Those that a group's finished fit raises."""
-    said = _life_stage_doubts(fit, outline) if fit.life_stages else _end_point_doubts(fit)
+    said = _life_stage_warnings(fit, outline) if fit.life_stages else _end_point_warnings(fit)
     if fit.check is not None and fit.check.is_poor:
         kind = (
             f"the sheet shows {fit.check.misfit}"
@@ -261,7 +261,7 @@ def _sampler_notes(batch: FitBatch, family: str, samples_real_stages: bool) -> l
     return said
 
 
-def _end_point_doubts(fit: GroupFit) -> list[str]:
+def _end_point_warnings(fit: GroupFit) -> list[str]:
     stages, emerged, said = fit.estimates["stages"], fit.counts["emerged"], []
     if not fit.identified:
         cause = "too few emerged, or nearly all did so between the same few checks"
@@ -283,7 +283,7 @@ def _end_point_doubts(fit: GroupFit) -> list[str]:
     return said
 
 
-def _life_stage_doubts(fit: GroupFit, outline: Outline) -> list[str]:
+def _life_stage_warnings(fit: GroupFit, outline: Outline) -> list[str]:
     def named(names: Sequence[str]) -> str:
         return ", ".join(map(repr, names))
 

@@ -87,9 +87,9 @@ def profile_curves(profiled: Profiled, summaries: np.ndarray, column: int) -> li
         solution.objective, solution.maxima, mark, np.linspace(*ends, _CURVE_POINTS, axis=-1)
     )
     curves = []
-    for logs, heights, peak, height in zip(*found, best, top, strict=True):
+    for logs, profile, peak, maximum in zip(*found, best, top, strict=True):
         stages, first = np.unique(np.append(peak, np.exp(logs)).round(6), return_index=True)
-        values = np.append(height, heights)[first]
+        values = np.append(maximum, profile)[first]
         stages, values = stages[np.isfinite(values)], values[np.isfinite(values)]
         curves.append(
             StageCurve(

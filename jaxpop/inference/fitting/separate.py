@@ -104,7 +104,7 @@ def fit_separately(groups: Sequence[Scheme], records: Records, options: FitOptio
                     column = COLUMNS.index(curve.quantity)
                     curve = pictures.posterior_curve(assembly.drawn[0][:, 0, 0, column], column)
                 fit = replace(fit, ranking=_ranking(assembly, solutions), stage_curve=curve)
-                fit = with_doubts(fit, group, batch, test if differ[place] else None)
+                fit = with_warnings(fit, group, batch, test if differ[place] else None)
             fits[place] = fit
             advance(1)
     ordered = [assemblies[index] for index in range(len(places))]
@@ -142,11 +142,13 @@ def at_enough_precision(
     return search, solutions
 
 
-def with_doubts(
+def with_warnings(
     fit: GroupFit, group: Scheme, batch: FitBatch, vial_test: Sequence[Any] | None
 ) -> GroupFit:
     """A finished result with the warnings that it calls for."""
-    said = messages.doubts(fit, group.outline, batch) if group.outline.finished.any() else []
+    said = (
+        messages.group_warnings(fit, group.outline, batch) if group.outline.finished.any() else []
+    )
     allows_for_vials = batch.options.vial_effects or (
         batch.is_protected and batch.options.method == "mle"
     )
@@ -215,10 +217,14 @@ def _ranking(assembly: Assembly, solutions: Sequence[Solution]) -> list[Candidat
         row = int(solution.rows.searchsorted(index))
         points = take(solution.maxima.points, row)
         parameters = float(solution.counted[row] + batch.dating_parameters[index])
-        height = float(
+        log_likelihood = float(
             solution.counted[row] - solution.aic[row] / 2 + batch.log_dating[index].sum()
         )
-        scores = (height, 2 * (parameters - height)) if np.isfinite(height) else (None, None)
+        scores = (
+            (log_likelihood, 2 * (parameters - log_likelihood))
+            if np.isfinite(log_likelihood)
+            else (None, None)
+        )
         stages = float(
             np.exp(solution.likelihood.marks.split(points.quantities)["summaries"][0, 0, STAGES])
         )

@@ -17,7 +17,7 @@ from jaxpop.inference.forecast.outdoors import (
     forecasters,
     no_start,
     on_all_cores,
-    weather_doubts,
+    weather_warnings,
 )
 from jaxpop.inference.forecast.request import Request
 from jaxpop.inference.forecast.result import BOUNDS, OUTCOMES, ForecastMap, date_name
@@ -109,7 +109,7 @@ def on_grid(
     else:
         numbers = _slab_by_slab(job, arrays, sizes)
     if not (is_lazy and may_wait):
-        said += _doubts(numbers.to_numpy(), model, first, last)
+        said += _map_warnings(numbers.to_numpy(), model, first, last)
     labels = [", ".join(f"{k} {v}" for k, v in own.label.items()) for own in each_treatment]
     numbers = numbers.assign_coords(treatment=labels, start=np.array(starts, "datetime64[s]"))
     dataset = _named(numbers, model.life_stages)
@@ -117,7 +117,7 @@ def on_grid(
     dataset = dataset if any(labels) else dataset.drop_vars("treatment")
     dataset.attrs = {"title": "Forecast of emergence by jaxpop", "cohort_size": request.size}
     reading = [*grid.reading, *request.notes()]
-    return ForecastMap(dataset, request.size, said + request.doubts(), reading)
+    return ForecastMap(dataset, request.size, said + request.warnings(), reading)
 
 
 def _count_numbers(forecaster: Forecaster) -> int:
@@ -165,7 +165,7 @@ def _slabs(shape: Sequence[int]) -> Iterator[tuple[slice, ...]]:
     return product(*reversed(cuts))
 
 
-def _doubts(
+def _map_warnings(
     numbers: np.ndarray, model: JointModel, first: np.datetime64, last: np.datetime64
 ) -> list[str]:
     """Of the cells that have any weather."""
@@ -175,7 +175,7 @@ def _doubts(
         raise no_start(first, last)
     survival = flat[has_weather, -len(_PER_CASE) - len(OUTCOMES) * len(BOUNDS)]
     per_case = flat[has_weather, -len(_PER_CASE) :].T
-    return weather_doubts(Found._make((survival[:, None, None, None], None, *per_case)), model)
+    return weather_warnings(Found._make((survival[:, None, None, None], None, *per_case)), model)
 
 
 def _named(numbers: Any, life_stages: Sequence[str]) -> xarray.Dataset:

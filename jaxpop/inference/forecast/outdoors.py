@@ -107,7 +107,7 @@ class Forecaster:
 
 
 def forecasters(request: Request, per_day: float) -> tuple[list[Forecaster], list[str]]:
-    """One for each treatment that was asked for, and any doubts of those."""
+    """One for each treatment that was asked for, and any warnings of those."""
     chosen, said = treatments.chosen_treatments(request.fit, request.treatment)
     found = []
     for model, labels in chosen:
@@ -147,7 +147,7 @@ def under_weather(
     if not found.reach.any():
         first, last = min(e[0] for e in weather.edges), max(e[-1] for e in weather.edges)
         raise no_start(first, last)
-    said += [*weather.warnings, *weather_doubts(found, model), *request.doubts()]
+    said += [*weather.warnings, *weather_warnings(found, model), *request.warnings()]
     names = list(enumerate(model.life_stages))
     return Forecast(
         cases=pd.concat(frames, ignore_index=True),
@@ -183,7 +183,7 @@ def on_all_cores(run: Callable[[int], Any], count: int) -> list[Any]:
     return results
 
 
-def weather_doubts(found: Found, model: JointModel) -> list[str]:
+def weather_warnings(found: Found, model: JointModel) -> list[str]:
     """What the cases' records leave open."""
 
     def among(chosen: np.ndarray) -> str:

@@ -40,7 +40,7 @@ _SLOWEST = 1e-9  # of the usual speed: stands for none, and keeps the hazard fin
 _NO_DEATHS = "The fitted sheet lists no deaths, so nobody dies in this process. Add a mortality."
 
 
-class _Run(NamedTuple):
+class _StageRun(NamedTuple):
     """A run of equal stages, with its mean time and minus the log of its survival."""
 
     life_stage: int
@@ -71,19 +71,19 @@ def fitted_process(
         )
     with jax.enable_x64(True):
         if fit.joint:
-            names, runs, rates, doubts = _of_joint_fit(fit, temperature, treatment or {}, curve)
+            names, runs, rates, messages = _of_joint_fit(fit, temperature, treatment or {}, curve)
         else:
-            names, runs, rates, doubts = _of_group(_chosen_group(fit, treatment or {}))
+            names, runs, rates, messages = _of_group(_chosen_group(fit, treatment or {}))
     for run in runs:
         if abs(np.sqrt(run.stages / run.whole) - 1) > _NOTABLE_ROUNDING:
-            doubts.append(
+            messages.append(
                 f"A run of {run.stages:.3g} stages is rounded to {run.whole}, which changes the SD "
                 f"of its time by {np.sqrt(run.stages / run.whole) - 1:+.0%}."
             )
     if not fit.converged:
-        doubts.append("The fit did not converge, so this process cannot be trusted.")
-    for doubt in doubts:
-        warnings.warn(doubt, JaxpopWarning, stacklevel=3)
+        messages.append("The fit did not converge, so this process cannot be trusted.")
+    for message in messages:
+        warnings.warn(message, JaxpopWarning, stacklevel=3)
     return _chain(names, runs, rates)
 
 
@@ -104,21 +104,21 @@ def _chosen_group(fit: Fit, wanted: Mapping[str, Any]) -> GroupFit:
     return found[0]
 
 
-def _of_group(group: GroupFit) -> tuple[list[str], list[_Run], list[StageRates], list[str]]:
+def _of_group(group: GroupFit) -> tuple[list[str], list[_StageRun], list[StageRates], list[str]]:
     names = [phase.name for phase in group.phases] if group.life_stages else []
     course = fitted_course(group)
     if len(names) > course.runs.stages.shape[1]:  # a plain cascade, with a run for each
         course = course._replace(runs=Runs(*(x.reshape(1, len(names), -1) for x in course.runs)))
-    runs, doubts = _runs(course)
+    runs, messages = _runs(course)
     if group.estimates["survival"].value is None:
-        doubts.append(_NO_DEATHS)
-    return names, runs, [_steady_rates(run) for run in runs], doubts
+        messages.append(_NO_DEATHS)
+    return names, runs, [_steady_rates(run) for run in runs], messages
 
 
 def _of_joint_fit(
     fit: Fit, temperature: Any, wanted: Mapping[str, Any], curve: Callable[..., Any] | None
-) -> tuple[list[str], list[_Run], list[StageRates], list[str]]:
-    chosen, doubts = chosen_treatments(fit, wanted)
+) -> tuple[list[str], list[_StageRun], list[StageRates], list[str]]:
+    chosen, messages = chosen_treatments(fit, wanted)
     cases = [(model, label) for model, labels in chosen for label in labels]
     if len(cases) != 1:
         raise InputError(
@@ -139,15 +139,15 @@ def _of_joint_fit(
     )
     course = jax.tree.map(lambda rows: rows[0], ensemble.cohorts(conditions)[0].courses)
     runs, merging = _runs(course)
-    doubts += merging + [_NO_DEATHS] * (record.mortality_curve == "none")
+    messages += merging + [_NO_DEATHS] * (record.mortality_curve == "none")
     if is_changing:
         rates = [_ChangingRates(ensemble, conditions, course, run, temperature) for run in runs]
-        return record.life_stages, runs, [*rates], doubts
-    doubts += _range_doubts(record, steady)
-    return record.life_stages, runs, [_steady_rates(run) for run in runs], doubts
+        return record.life_stages, runs, [*rates], messages
+    messages += _range_warnings(record, steady)
+    return record.life_stages, runs, [_steady_rates(run) for run in runs], messages
 
 
-def _range_doubts(record: JointModel, temperature: float) -> list[str]:
+def _range_warnings(record: JointModel, temperature: float) -> list[str]:
     if record.curve == "none":
         return []
     coldest, hottest = record.temperature_range
@@ -159,14 +159,14 @@ def _range_doubts(record: JointModel, temperature: float) -> list[str]:
     ]
 
 
-def _runs(course: Course) -> tuple[list[_Run], list[str]]:
-    """The runs of a cohort in order, and a doubt if its classes had to be merged."""
+def _runs(course: Course) -> tuple[list[_StageRun], list[str]]:
+    """The runs of a cohort in order, and a message if its classes had to be merged."""
     classes, life_stages, _ = course.runs.stages.shape
     if classes > 1:
         law = find_law(f"classes:{classes}", LawOptions())
         rows = np.asarray(summaries(law, course, False))[life_stages > 1 :][:life_stages]
         columns = rows[:, [EFFECTIVE_STAGES, MEAN_TIME, HAZARD]].tolist()
-        return [_Run(place, *row) for place, row in enumerate(columns)], [
+        return [_StageRun(place, *row) for place, row in enumerate(columns)], [
             f"The fit has {classes} classes of insects. The process has one, with their mean time, "
             "spread and survival but not their shape."
         ]
@@ -178,13 +178,13 @@ def _runs(course: Course) -> tuple[list[_Run], list[str]]:
         if course.deaths is not None:
             hazards = course.deaths.hazard[place] * own.times / own.times.sum()
         runs += [
-            _Run(place, *map(float, row))
+            _StageRun(place, *map(float, row))
             for row in zip(own.stages, own.times, hazards, strict=True)
         ]
     return runs, []
 
 
-def _steady_rates(run: _Run) -> tuple[float, float]:
+def _steady_rates(run: _StageRun) -> tuple[float, float]:
     _, promotion, death = runs_from(*jnp.array([run.whole, run.time, run.hazard], float))
     return float(death), float(promotion)
 
@@ -200,7 +200,7 @@ class _ChangingRates:
         ensemble: Ensemble,
         conditions: Conditions,
         course: Course,
-        run: _Run,
+        run: _StageRun,
         temperature: Temperature,
     ) -> None:
         link: Any = ensemble.model.link
@@ -250,7 +250,7 @@ class _ChangingRates:
         return exits * -jnp.expm1(-each), exits * jnp.exp(-each)
 
 
-def _chain(names: Sequence[str], runs: list[_Run], rates: list[StageRates]) -> Process:
+def _chain(names: Sequence[str], runs: list[_StageRun], rates: list[StageRates]) -> Process:
     """Named as by `Cascade.process`, or with each life stage's name in place of `stage`."""
     stages: list[tuple[str, str, int, StageRates]] = []
     for place, name in enumerate(names or [""]):

@@ -42,7 +42,7 @@ class Request:
             found.outcomes[:, 0] = np.nan
         return found
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         """Those that the fit itself raises."""
         said = ["The fit did not converge, so this forecast cannot be trusted."] * (
             not self.fit.converged

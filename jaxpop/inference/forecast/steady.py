@@ -70,7 +70,7 @@ def at_temperatures(request: Request, temperatures: Sequence[float] | None) -> F
         outside=np.concatenate(outside),
         size=request.size,
         unit=request.unit,
-        warnings=said + request.doubts() + barren(whole.outcomes[:, 0, 0] <= NEGLIGIBLE),
+        warnings=said + request.warnings() + barren(whole.outcomes[:, 0, 0] <= NEGLIGIBLE),
         milestones=milestones,
         life_stages={name: np.array(within)[:, at] for at, name in enumerate(names)},
         reading=request.notes(),

@@ -28,7 +28,7 @@ def factor_kinds(model: JointModel) -> dict[str, set[str]]:
 def chosen_treatments(
     fit: Fit, wanted: Mapping[str, Any]
 ) -> tuple[list[tuple[JointModel, list[dict[str, Label]]]], list[str]]:
-    """Each model with its treatments, and any doubts. What `wanted` leaves open is as reared."""
+    """Each model with its treatments, and any warnings. What `wanted` leaves open is as reared."""
     known = {c: None for m in fit.joint for c in (*m.group, *m.levels) if c != m.temperature}
     for column in wanted:
         if column not in known:

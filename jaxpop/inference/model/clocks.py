@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 from jaxpop.cascade.runs import Curves, Runs
 from jaxpop.cascade.summation import Node, step_nodes
 from jaxpop.inference.model.course import OwnDeaths
-from jaxpop.inference.model.exposure import Exposure, Moments
+from jaxpop.inference.model.exposure import Exposure, PlacedAges
 from jaxpop.inference.model.needs import Needs
 from jaxpop.inference.model.passage import branch_hazards
 from jaxpop.numerics.gamma import gamma_tail, log_gamma_density
@@ -53,7 +53,7 @@ class Summed(NamedTuple):
         within = gains @ np.tri(gains.shape[-1], k=-1).T
         return cls(rates, (earlier - earlier[..., exposure.first])[..., None] + within)
 
-    def at(self, moments: Moments) -> Clocks:
+    def at(self, moments: PlacedAges) -> Clocks:
         """The clocks of all the units."""
         rates, starts = (x.reshape(*x.shape[:2], -1)[..., moments.step] for x in self)
         parts = *(starts + rates * moments.since), *rates

@@ -8,6 +8,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxpop.cascade.summation import LONGEST_STEP
+from jaxpop.numerics.integers import rounded_up
 from jaxpop.support.errors import InputError
 
 LONGEST_LIFE = 1100  # days for which a cohort is followed, unless its kind takes longer
@@ -23,7 +24,7 @@ class WeatherSteps(NamedTuple):
     temperatures: Float[np.ndarray, " step"]
 
 
-class Moments(NamedTuple):
+class PlacedAges(NamedTuple):
     """Some ages of each unit, each as a step of an `Exposure` and the time `since` it began."""
 
     ages: Float[np.ndarray, "unit age"]
@@ -47,8 +48,8 @@ class Exposure(NamedTuple):
     unit: Int[np.ndarray, " row"]
     first: Int[np.ndarray, " row"]
     cut: Int[np.ndarray, " row"]
-    seen: Moments
-    survey: Moments | None
+    seen: PlacedAges
+    survey: PlacedAges | None
 
 
 class Mixture(NamedTuple):
@@ -152,10 +153,10 @@ def gather_rows(
 
     # Rounded up with rows of no length, so that similar experiments share a compilation.
     stride = 2 ** max(len(owners).bit_length() - 3, 3)
-    rows = np.minimum(np.arange(-(-len(owners) // stride) * stride), len(owners) - 1)
+    rows = np.minimum(np.arange(rounded_up(len(owners), stride)), len(owners) - 1)
     lengths = np.pad(durations, ((0, len(rows) - len(owners)), (0, 0)))
     seen, survey = (
-        Moments(wanted[:, own], step[:, own], since[:, own])
+        PlacedAges(wanted[:, own], step[:, own], since[:, own])
         for own in (np.s_[: ages.shape[1]], np.s_[ages.shape[1] :])
     )
     unit_of_row, first_row, cut_of_row = np.array(owners)[rows].T

@@ -12,6 +12,7 @@ from jaxpop.inference.engine.batches import run_each, take
 from jaxpop.inference.model.course import Course, Life, each_class
 from jaxpop.inference.model.durations.base import DurationLaw
 from jaxpop.numerics import gamma_sum
+from jaxpop.numerics.integers import ceil_divide
 
 _AGES_AT_ONCE = 8  # one width, so that any number of ages shares a compilation
 _MOST_STEPS = 60  # enough for bisection alone
@@ -88,7 +89,7 @@ class SteadyCohorts:
         cohorts, count = len(self.courses.shares), ages.shape[-1]
         if self.courses.runs.stages.shape[2:] == (1, 1):
             return _gamma_totals(self.courses, np.broadcast_to(ages, (cohorts, count)))
-        pieces = -(-count // _AGES_AT_ONCE)
+        pieces = ceil_divide(count, _AGES_AT_ONCE)
         padded = ages[..., np.minimum(np.arange(pieces * _AGES_AT_ONCE), count - 1)].astype(float)
         padded = np.broadcast_to(padded, (cohorts, padded.shape[-1])).reshape(-1, _AGES_AT_ONCE)
         which = np.repeat(np.arange(cohorts), pieces)

@@ -39,7 +39,7 @@ class Local(NamedTuple):
     """
 
     effects: Effects
-    height: Float[Array, " vial"]
+    log_density: Float[Array, " vial"]
     move: Effects
     gain: Float[Array, " vial"]
     log_determinant: Float[Array, " vial"]
@@ -57,15 +57,15 @@ def integrate_effects(
     def around(effects: Effects, ring: Array) -> tuple[Local, Array]:
         points = effects + _STENCIL[:, None]
         logs = jax.vmap(log_likelihoods)(jnp.where(is_blank[:, None], ring[:, None], points))
-        heights = jnp.where(is_blank, 0.0, logs) - (points**2).sum(axis=-1) / 2
-        return _parabola(effects, heights), logs
+        log_densities = jnp.where(is_blank, 0.0, logs) - (points**2).sum(axis=-1) / 2
+        return _parabola(effects, log_densities), logs
 
     def newton(state: tuple[Local, Array, Array]) -> tuple[Local, Array, Array]:
         best, share, count = state
         length = jnp.linalg.norm(best.move, axis=-1)
         step = (share * _LONGEST_MOVE / jnp.maximum(length, _LONGEST_MOVE))[:, None] * best.move
         trial = lax.stop_gradient(around(best.effects + step, _RINGS[0])[0])
-        is_better = (count == 0) | (trial.height >= best.height - 1e-6)
+        is_better = (count == 0) | (trial.log_density >= best.log_density - 1e-6)
         best = jax.tree.map(lambda new, old: jnp.where(is_better, new.T, old.T).T, trial, best)
         return best, jnp.where(is_better, jnp.minimum(2 * share, 1.0), share / 4), count + 1
 
@@ -84,11 +84,11 @@ def integrate_effects(
 
     mode, logs = lax.scan(refine, near, _RINGS)
     averaged = logsumexp(logs + np.log(_RING_WEIGHTS / 7)[:, None, None], axis=(0, 1))
-    return jnp.where(is_blank, averaged, mode.height - mode.log_determinant / 2), mode
+    return jnp.where(is_blank, averaged, mode.log_density - mode.log_determinant / 2), mode
 
 
-def _parabola(effects: Effects, heights: Float[Array, "7 vial"]) -> Local:
-    centre, forth, back = heights[0], heights[1::2], heights[2::2]
+def _parabola(effects: Effects, log_densities: Float[Array, "7 vial"]) -> Local:
+    centre, forth, back = log_densities[0], log_densities[1::2], log_densities[2::2]
     slope = (forth[:2] - back[:2]) / (2 * _STEP)
     first, second, diagonal = (2 * centre - forth - back) / _STEP**2
     # Far from the mode the surface may bend the wrong way; the prior's curvature then stands in.

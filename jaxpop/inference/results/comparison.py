@@ -53,11 +53,13 @@ def compare_fits(fits: Mapping[str, Fit]) -> pd.DataFrame:
     frame = pd.DataFrame(map(_scores, listed), index=list(fits))
     if len({fit.joint[0].deaths for fit in listed}) > 1:
         # The cascade's likelihood has the ages at death in it, so the others must too.
-        height, count = np.array([np.sum([m.dating for m in x.joint], axis=0) for x in listed]).T
-        frame["log_likelihood"] += height
+        log_dating, count = np.array(
+            [np.sum([m.dating for m in x.joint], axis=0) for x in listed]
+        ).T
+        frame["log_likelihood"] += log_dating
         frame["parameters"] += count.astype(int)
-        frame["aic"] += 2 * (count - height)
-        frame["elpd_loo"] += height - count
+        frame["aic"] += 2 * (count - log_dating)
+        frame["elpd_loo"] += log_dating - count
     frame.insert(3, "aic_gap", frame["aic"] - frame["aic"].min())
     nested = [False, *map(_is_nested, listed[:-1], listed[1:])]
     frame.insert(4, "statistic", (2 * frame["log_likelihood"].diff()).clip(0).where(nested))

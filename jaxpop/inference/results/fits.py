@@ -289,7 +289,7 @@ class Fit:
         return for_arviz(self.posterior)
 
     def to_frame(self) -> "pandas.DataFrame":
-        """A row for each group: its labels, counts, estimates (`x`, `x_low`, `x_high`) and doubts.
+        """A row for each group: its labels, counts, estimates (`x`, `x_low`, `x_high`), warnings.
 
         What the data cannot tell is missing. A grouping column whose name is taken gets `group_`
         before it. Named life stages add columns such as `pupa.mean_time`.
@@ -306,15 +306,15 @@ class Fit:
 
         from jaxpop.support.notebook import table_html, with_interval
 
-        rows, doubts = [], list(self.warnings)
+        rows, messages = [], list(self.warnings)
         for group in self.groups:
             known = (x for x in _HEADLINE_QUANTITIES if x in group.estimates)
             numbers = {x: with_interval(**vars(group.estimates[x])) for x in known}
             label = ", ".join(f"{column} {value}" for column, value in group.group.items())
             rows.append({"group": label or "all", "n": group.n, "model": group.model} | numbers)
-            doubts += [f"[{label}] {text}" if label else text for text in group.warnings]
+            messages += [f"[{label}] {text}" if label else text for text in group.warnings]
         title = f"Fit of {self.provenance.source} by {self.method}, with 95% intervals."
-        html = table_html(title, pandas.DataFrame(rows), doubts)
+        html = table_html(title, pandas.DataFrame(rows), messages)
         if self.parameters:
             shared = [(name, with_interval(**vars(x))) for name, x in self.parameters.items()]
             html += table_html("Shared", pandas.DataFrame(shared, columns=["name", "estimate"]))
@@ -325,10 +325,10 @@ class Fit:
         labels = frame.columns[: len(self.groups[0].group)] if self.groups else []
         stages = "effective_stages" if "effective_stages" in frame else "stages"
         shown = frame.filter([*labels, "n", "model", "mean_time", "survival", stages, "sd_time"])
-        doubts = len(self.warnings) + sum(len(group.warnings) for group in self.groups)
+        count = len(self.warnings) + sum(len(group.warnings) for group in self.groups)
         table = shown.to_string(index=False, max_rows=30, na_rep="-", float_format="{:.4g}".format)
         return (
-            f"Fit of {self.provenance.source} by {self.method}, with {doubts} warning(s). "
+            f"Fit of {self.provenance.source} by {self.method}, with {count} warning(s). "
             f"to_frame() has the intervals and the warnings.\n{table}"
         )
 

@@ -19,6 +19,7 @@ from jaxpop.inference.model.course import Life
 from jaxpop.inference.model.durations.base import DurationLaw
 from jaxpop.inference.model.totals import Histories
 from jaxpop.inference.results.shared import Label
+from jaxpop.numerics.integers import rounded_up
 
 if TYPE_CHECKING:
     from jaxpop.inference.schemes.end_points import EndPoints
@@ -285,7 +286,7 @@ def padded_ages(ages: Sequence[np.ndarray], step: int = 8) -> Float[np.ndarray, 
 
 def padded(arrays: Sequence[np.ndarray], fill: Any = 0, step: int = 1) -> np.ndarray:
     """Arrays of differing lengths, stacked. A `step` lets similar files share a compilation."""
-    width = -(-max(map(len, arrays)) // step) * step
+    width = rounded_up(max(map(len, arrays)), step)
     stacked = np.full((len(arrays), width, *arrays[0].shape[1:]), fill, arrays[0].dtype)
     for row, array in zip(stacked, arrays, strict=True):
         row[: len(array)] = array

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxpop.inference.series.incidence import record_places
 from jaxpop.inference.series.model import SeriesData, SeriesModel
 from jaxpop.inference.series.observed import draw_counts
+from jaxpop.numerics.integers import ceil_divide
 from jaxpop.support.errors import InputError, JaxpopWarning
 
 if TYPE_CHECKING:
@@ -77,7 +78,7 @@ def check_by_simulation(
         total = len(next(iter(draws.values())))
         picks = generator.integers(total, size=min(replicates, _POSTERIOR_DRAWS))
         batches = [{name: values[pick] for name, values in draws.items()} for pick in picks]
-    size = -(-replicates // len(batches))
+    size = ceil_divide(replicates, len(batches))
     observed = data.tracks.counts
     with jax.enable_x64(True):
         keys = jax.random.split(jax.random.key(seed), len(batches))

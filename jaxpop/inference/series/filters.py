@@ -29,7 +29,8 @@ from jaxpop.process.pulses import safe_stride, step_through
 
 # At this variance the normal density peaks at 1, so a count that is certain has probability 1.
 _LEAST_COUNT_VARIANCE = 1 / (2 * np.pi)
-_CERTAIN = 1e-6
+_CERTAIN = 1e-6  # a count with less variance is fixed, as by a conserved total, but for rounding
+# Past these a fit warns: the probability lost at the limits, and the share of times near zero.
 _MOST_LOST, _MOST_NEAR_ZERO = 1e-3, 0.1
 # For each interval. They are low, since an optimiser's wild guess must not take minutes.
 _MOST_STEPS, _MOST_TICKS = 5_000, 200_000
@@ -51,15 +52,15 @@ class Scores(NamedTuple):
         log_probability: Of the count, given the earlier ones.
         residual: The count less its prediction, in standard deviations.
         impossible: 1 where the model rules the count out, so that a floor stands in.
-        doubt: For linear noise, 1 where a species's spread reaches zero. For the master equation,
-            the probability lost at the limits since the last count, plus the mean number of events
-            that would have overdrawn.
+        unreliable: For linear noise, 1 where a species's spread reaches zero. For the master
+            equation, the probability lost at the limits since the last count, plus the mean number
+            of events that would have overdrawn.
     """
 
     log_probability: Float[Array, "time column"]
     residual: Float[Array, "time column"]
     impossible: Float[Array, "time column"]
-    doubt: Float[Array, "time column"]
+    unreliable: Float[Array, "time column"]
 
 
 class Tally(NamedTuple):
@@ -67,38 +68,40 @@ class Tally(NamedTuple):
 
     log_likelihood: Any
     impossible: Any
-    doubt: Any
+    unreliable: Any
 
 
 def sum_scores(scores: Scores) -> Float[Array, " 3"]:
-    """The entries of a `Tally`. The columns of one time share their doubt."""
-    doubt = scores.doubt.max(axis=-1)
-    return jnp.stack([scores.log_probability.sum(), scores.impossible.sum(), doubt.sum()])
+    """The entries of a `Tally`. A time is unreliable once, however many its columns."""
+    unreliable = scores.unreliable.max(axis=-1)
+    return jnp.stack([scores.log_probability.sum(), scores.impossible.sum(), unreliable.sum()])
 
 
-def approximation_doubts(method: Lattice | Solver | None, track: Track, tally: Tally) -> list[str]:
+def approximation_warnings(
+    method: Lattice | Solver | None, track: Track, tally: Tally
+) -> list[str]:
     """Why the likelihood of these counts may be far from the true one."""
-    doubts = []
+    messages = []
     if tally.impossible:
-        doubts.append(
+        messages.append(
             f"The model all but rules out {tally.impossible:.0f} of the counts, so the likelihood "
             "is too high. Check them against the start, the parameters and any conserved total, "
             "or allow for noise."
         )
     rows = np.sum(~np.isnan(track.counts).all(axis=-1))
     if not isinstance(method, Lattice):
-        if tally.doubt > _MOST_NEAR_ZERO * rows:
-            doubts.append(
-                f"At {tally.doubt:.0f} of {rows} times the spread of a species reaches zero, where "
-                "linear noise is unreliable. Use likelihood='particle'."
+        if tally.unreliable > _MOST_NEAR_ZERO * rows:
+            messages.append(
+                f"At {tally.unreliable:.0f} of {rows} times the spread of a species reaches zero, "
+                "where linear noise is unreliable. Use likelihood='particle'."
             )
-    elif tally.doubt > _MOST_LOST:
-        doubts.append(
-            f"Probability {tally.doubt:.3g}, summed over the intervals, crossed the limits or "
+    elif tally.unreliable > _MOST_LOST:
+        messages.append(
+            f"Probability {tally.unreliable:.3g}, summed over the intervals, crossed the limits or "
             "met an event that takes more individuals than there are, which biases the likelihood. "
             "Widen the limits, and make each rate 0 when its event cannot happen."
         )
-    return doubts
+    return messages
 
 
 def score_series(
@@ -111,10 +114,8 @@ def score_series(
     """Filter by the master equation on a lattice, or else by linear noise. Forward mode only."""
     begins = jnp.concatenate([track.origin[None], track.times[:-1]])
     rows = ((begins, track.times, is_first(begins)), track.counts)
-    process, start = (
-        with_tallies(process, columns),
-        jnp.pad(track.start, (0, len(tallies(columns)))),
-    )
+    process = with_tallies(process, columns)
+    start = jnp.pad(track.start, (0, len(tallies(columns))))
     if isinstance(method, Lattice):
         return _forward(process, columns, method, params, start, rows)
     return _kalman(process, columns, method, params, start, rows)
@@ -159,11 +160,11 @@ def _kalman(
         interval, counts = row
         moments = agenda.cross(advance, intervene, jnp.vstack(belief), *interval)
         mean, covariance = moments[0], moments[1:]
-        doubt = reaches_zero(mean, safe_root(jnp.diagonal(covariance))).any().astype(float)
+        unreliable = reaches_zero(mean, safe_root(jnp.diagonal(covariance))).any().astype(float)
         scores = []
         for column, count in zip(columns, counts, strict=True):
             mean, covariance, score = _update(process, column, params, mean, covariance, count)
-            scores.append(score._replace(doubt=jnp.where(jnp.isnan(count), 0, doubt)))
+            scores.append(score._replace(unreliable=jnp.where(jnp.isnan(count), 0, unreliable)))
         mean, covariance = mean * is_kept, covariance * np.outer(is_kept, is_kept)
         return (jnp.where(mean < 0, 0, mean), covariance), _side_by_side(scores)
 
@@ -222,7 +223,7 @@ def _forward(
         scores = []
         for column, size, count in zip(columns, sizes, counts, strict=True):
             law, score = _condition(column, params, size, exists, law, count)
-            scores.append(score._replace(doubt=lost + overdrawn))
+            scores.append(score._replace(unreliable=lost + overdrawn))
         if not is_kept.all():
             law = jnp.zeros_like(law).at[lattice.index(states * is_kept)].add(law)
         return law, _side_by_side(scores)
@@ -250,7 +251,7 @@ def _condition(
         log_probability=jnp.where(seen, largest + jnp.log(chance), 0),
         residual=(jnp.where(seen, count, expected) - expected) / jnp.sqrt(variance),
         impossible=(seen & (law @ weights <= chance / 2)).astype(float),
-        doubt=jnp.zeros_like(chance),
+        unreliable=jnp.zeros_like(chance),
     )
     return jnp.where(seen & (chance > 0), prior * weights / chance, law), score
 

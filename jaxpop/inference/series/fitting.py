@@ -14,8 +14,8 @@ from jaxtyping import Array, Bool, Float
 from jaxpop.inference.engine.batches import stack
 from jaxpop.inference.engine.profile import Ends
 from jaxpop.inference.estimates import Estimate
-from jaxpop.inference.series.filters import Tally, Track, approximation_doubts
-from jaxpop.inference.series.incidence import running_total_doubts
+from jaxpop.inference.series.filters import Tally, Track, approximation_warnings
+from jaxpop.inference.series.incidence import running_total_warnings
 from jaxpop.inference.series.intervals import ExactProfile, find_ends
 from jaxpop.inference.series.likelihood import (
     NOT_COMPUTED,
@@ -37,7 +37,7 @@ from jaxpop.inference.series.model import (
 )
 from jaxpop.inference.series.observed import named_settings
 from jaxpop.inference.series.parameters import Bounds, read_parameters
-from jaxpop.inference.series.particles import Particles, particle_doubts
+from jaxpop.inference.series.particles import Particles, particle_warnings
 from jaxpop.inference.series.result import ProcessFit
 from jaxpop.inference.series.search import SeriesObjective, maximise, off_the_plateau
 from jaxpop.numerics.ode import Solver
@@ -45,7 +45,7 @@ from jaxpop.observations.series import CountSeries, read_series
 from jaxpop.process.agenda import named_chances
 from jaxpop.process.arguments import as_arrays
 from jaxpop.process.definition import Params, Process
-from jaxpop.process.jumps import population_jump_doubts, refuse_moving_jumps
+from jaxpop.process.jumps import population_jump_warnings, refuse_moving_jumps
 from jaxpop.process.lattice import Limits
 from jaxpop.simulation.batch import Method
 from jaxpop.support.errors import InputError, JaxpopWarning
@@ -134,9 +134,9 @@ def fit_process(
             found = _fit_by_particles(model, arrays, swarm, sampling, seed)
         columns = dict(zip(names, model.columns, strict=True))
         values = {name: float(x) for name, x in model.values(found.position, np).items()}
-        doubts = running_total_doubts(process, columns, arrays.tracks.counts)
+        messages = running_total_warnings(process, columns, arrays.tracks.counts)
         if likelihood == "linear_noise":
-            doubts += population_jump_doubts(process, given.params | as_arrays(values))
+            messages += population_jump_warnings(process, given.params | as_arrays(values))
         fit = ProcessFit(
             estimates=found.estimates,
             params=fixed | values,
@@ -145,7 +145,7 @@ def fit_process(
             method=method,
             likelihood=likelihood,
             converged=found.converged,
-            warnings=doubts + found.doubts,
+            warnings=messages + found.messages,
             _model=model,
             _data=arrays,
             _columns=names,
@@ -166,7 +166,7 @@ class _Found(NamedTuple):
     basis: Float[np.ndarray, "parameter column"]
     log_likelihood: float
     converged: bool
-    doubts: list[str]
+    messages: list[str]
     estimates: dict[str, Estimate]
     draws: "Draws | None"
     monte_carlo_error: float = 0.0
@@ -270,9 +270,9 @@ def _fit_exactly(
             maxima = profile.maxima
     position, basis = maxima.points.position[0], maxima.basis[0]
     tally = Tally(*maxima.points.quantities[0, len(position) :])
-    doubts = approximation_doubts(model.method, data.tracks, tally)
+    messages = approximation_warnings(model.method, data.tracks, tally)
     converged = bool(maxima.points.converged[0])
-    found = _Found(position, basis, float(tally.log_likelihood), converged, doubts, {}, None)
+    found = _Found(position, basis, float(tally.log_likelihood), converged, messages, {}, None)
     if sampling is None:
         return _with_intervals(found, model, data, ends, is_widened)
     return found._replace(draws=_nuts(model, data, found, sampling, seed))
@@ -293,17 +293,19 @@ def _fit_by_particles(
             profile = NoisyProfile(likelihood, peak)
             ends, is_widened = find_ends(profile, objective, model, data)
             peak = profile.peak
-    height = peak.probe.height - float(model.log_prior(jnp.asarray(peak.position), data))
-    doubts = particle_doubts(peak.probe.estimate, data.tracks.times)
+    log_likelihood = peak.probe.value - float(model.log_prior(jnp.asarray(peak.position), data))
+    messages = particle_warnings(peak.probe.estimate, data.tracks.times)
     error = float(np.sqrt(peak.probe.variance))
-    found = _Found(peak.position, peak.basis, height, peak.converged, doubts, {}, None, error)
+    found = _Found(
+        peak.position, peak.basis, log_likelihood, peak.converged, messages, {}, None, error
+    )
     if sampling is None:
         return _with_intervals(found, model, data, ends, is_widened)
     from jaxpop.inference.series.pmmh import sample_posterior
 
     run, failures = sample_posterior(replace(likelihood, key=for_chains), peak, sampling)
     if failures:
-        doubts.append(
+        messages.append(
             f"The process could not be simulated at {failures} proposals, which were taken as "
             "impossible. Give bounds or priors that keep the rates usable."
         )
@@ -318,9 +320,9 @@ def _with_intervals(
     is_widened: Bool[np.ndarray, " parameter"],
 ) -> _Found:
     """Name each parameter's interval, and say which ends are missing and why."""
-    estimates, doubts = {}, list(found.doubts)
+    estimates, messages = {}, list(found.messages)
     if not found.converged:
-        doubts.append("The search for the maximum did not converge. Try another guess.")
+        messages.append("The search for the maximum did not converge. Try another guess.")
     for index, parameter in enumerate(model.parameters):
         known = ends.found[index] & ~ends.is_open[index]
         low, high = (
@@ -336,13 +338,13 @@ def _with_intervals(
         ):
             if is_so.any():
                 side = "on either side" if is_so.all() else _SIDES[is_so.argmax()]
-                doubts.append(f"{cause} {parameter.name!r} {side}. {remedy}")
+                messages.append(f"{cause} {parameter.name!r} {side}. {remedy}")
         if is_widened[index] and known.any():
-            doubts.append(
+            messages.append(
                 f"The interval of {parameter.name!r} is widened, since another parameter is "
                 "unbounded."
             )
-    return found._replace(estimates=estimates, doubts=doubts)
+    return found._replace(estimates=estimates, messages=messages)
 
 
 def _nuts(
@@ -368,19 +370,19 @@ def _with_posterior(fit: ProcessFit, run: "Draws", basis: np.ndarray) -> Process
 
     values = {parameter.name: run.values[parameter.name] for parameter in fit._model.parameters}
     estimates = {name: credible(value) for name, value in values.items()}
-    doubts = [] if run.is_trustworthy else [run.diagnostics.summary]
+    messages = [] if run.is_trustworthy else [run.diagnostics.summary]
     return replace(
         fit,
         estimates=estimates,
         params=fit.params | {name: estimate.value for name, estimate in estimates.items()},
         converged=run.is_trustworthy,
-        warnings=fit.warnings + doubts + _prior_doubts(fit, basis),
+        warnings=fit.warnings + messages + _prior_warnings(fit, basis),
         diagnostics=run.diagnostics,
         posterior=to_data_tree(values, run.statistics),
     )
 
 
-def _prior_doubts(fit: ProcessFit, basis: np.ndarray) -> list[str]:
+def _prior_warnings(fit: ProcessFit, basis: np.ndarray) -> list[str]:
     """Name the parameters whose precision at the mode comes more from the priors than the data."""
     model, data = fit._model, fit._data
     priors = model.given(data).priors or {}

@@ -59,18 +59,18 @@ def record_places(process: Process, column: Observed) -> Int[np.ndarray, " place
     return np.array([*map(process.species.index, column.species), *events])
 
 
-def running_total_doubts(
+def running_total_warnings(
     process: Process, columns: Mapping[str, Observed], counts: Float[np.ndarray, "... time column"]
 ) -> list[str]:
     """Warn of each column that is taken as fresh counts with noise, but looks like their total."""
-    doubts = []
+    messages = []
     for index, (name, column) in enumerate(columns.items()):
         rows = counts[..., index].reshape(-1, counts.shape[-2])
         changes = np.concatenate([np.diff(row[~np.isnan(row)]) for row in rows])
         if (changes < 0).any() or (changes > 0).sum() < _LEAST_RISES:
             continue
         if column.events:
-            doubts.append(
+            messages.append(
                 f"Column {name!r} never falls, as a running total would not, but it is read as the "
                 "events since the row before. If it is a total, give its differences."
             )
@@ -78,11 +78,11 @@ def running_total_doubts(
             gains = process.incidence[:, record_places(process, column)].sum(axis=1)
             if (gains >= 0).all():
                 events = [process.event_names[event] for event in np.flatnonzero(gains)]
-                doubts.append(
+                messages.append(
                     f"Column {name!r} looks like a running total. Noise on the total makes the "
                     f"intervals too narrow: give its differences, as Observed(events={events})."
                 )
-    return doubts
+    return messages
 
 
 def _tally(column: Observed) -> str:

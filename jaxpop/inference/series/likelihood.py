@@ -13,13 +13,13 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxpop.inference.series.filters import (
     Tally,
     Track,
-    approximation_doubts,
+    approximation_warnings,
     score_series,
     sum_scores,
 )
-from jaxpop.inference.series.incidence import running_total_doubts, tallies, with_tallies
+from jaxpop.inference.series.incidence import running_total_warnings, tallies, with_tallies
 from jaxpop.inference.series.observed import Observed, named_settings
-from jaxpop.inference.series.particles import Particles, filter_particles, particle_doubts
+from jaxpop.inference.series.particles import Particles, filter_particles, particle_warnings
 from jaxpop.numerics.forward import differentiate_forwards
 from jaxpop.numerics.ode import Solver
 from jaxpop.numerics.refusals import refuse_derivative
@@ -106,14 +106,15 @@ def process_log_likelihood(
     origin = origin if likelihood == "linear_noise" else held_counts(origin)
     chosen = choose_method(process, described, [start], likelihood, limits, solver, params)
     swarm = choose_particles(process, given, [start], likelihood, particles, method)
-    if (solver is not None) if swarm else (key is not None or full_output):
+    has_particle_options = key is not None or full_output
+    if (swarm and solver is not None) or (not swarm and has_particle_options):
         raise InputError("key and full_output are for likelihood='particle', and solver is not.")
     track = Track(origin, jnp.zeros(()), grid, jnp.stack(values, axis=1))
-    doubts = []
+    messages = []
     if is_concrete((times, list(counts.values()))):
         table = np.stack([np.ravel(column) for column in counts.values()], axis=1, dtype=float)
         require_time_to_count(columns, Track(None, 0.0, np.ravel(times), table))
-        doubts = running_total_doubts(process, columns, table)
+        messages = running_total_warnings(process, columns, table)
 
     if swarm:
         swarm, track = refuse_derivative(
@@ -121,15 +122,15 @@ def process_log_likelihood(
         )
         estimate, faults = _filter_particles(process, described, swarm, given, track, one_key(key))
         seen = jax.lax.stop_gradient((estimate, grid))
-        doubts += particle_doubts(*seen) if is_concrete(seen) else []
+        messages += particle_warnings(*seen) if is_concrete(seen) else []
         result = faults.guard(estimate if full_output else estimate.value)
     else:
         tally = Tally(*_total(process, described, chosen, given, track))
         if is_concrete(tally):
             usable = np.isfinite(tally.log_likelihood)
-            doubts += approximation_doubts(chosen, track, tally) if usable else [NOT_COMPUTED]
+            messages += approximation_warnings(chosen, track, tally) if usable else [NOT_COMPUTED]
         result = refuse_moving_jumps(tally.log_likelihood, process, given, 0, grid)
-    for message in doubts:
+    for message in messages:
         warnings.warn(message, JaxpopWarning, stacklevel=2)
     return result
 

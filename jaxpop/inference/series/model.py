@@ -136,9 +136,8 @@ def build_tracks(
         if isinstance(count, str) and count not in params:
             raise InputError(f"The start of {species!r} is {count!r}; give that name a guess.")
         number = np.asarray(params[count] if isinstance(count, str) else count, dtype=float)
-        if number.shape not in ((), times.shape[:1]) or not np.all(
-            (number >= 0) & (number < np.inf)
-        ):
+        is_count = np.all((number >= 0) & (number < np.inf))
+        if number.shape not in ((), times.shape[:1]) or not is_count:
             raise InputError(
                 f"The start of {species!r} is {count!r}. Give a number of 0 or more, one for each "
                 f"of the {len(times)} series, or a parameter's name."

@@ -14,7 +14,7 @@ from jaxpop.support.errors import InputError
 Bounds = Mapping[str, tuple[float | None, float | None]]
 
 ROUGH_ERROR = 0.3  # of a position, before any curvature is known
-_LOG_SPREAD, _LINEAR_SPREAD = 3.0, 10.0
+_LOG_SPREAD, _LINEAR_SPREAD = 3.0, 10.0  # SDs of the default priors, with one bound and with none
 
 
 class ProcessParameter(NamedTuple):
@@ -56,6 +56,7 @@ class ProcessParameter(NamedTuple):
         """
         if not self._is_stretched:
             return position
+        # A hyperbola, whose slope goes from 2.5 - 1.5 far below the guess to 2.5 + 1.5 far above.
         return 2.5 * (position - guess) + 1.5 * jnp.hypot(position - guess, 1)
 
     def value_at_mark(self, mark: float, guess: float) -> float:

@@ -25,7 +25,7 @@ from jaxpop.inference.series.particles import (
     ParticleLikelihood,
     Particles,
     filter_particles,
-    particle_doubts,
+    particle_warnings,
 )
 from jaxpop.numerics.threads import map_on_threads
 from jaxpop.support.errors import InputError
@@ -71,13 +71,13 @@ def _run(
 
 
 class Probe(NamedTuple):
-    """Several runs at one position, pooled. The height is not finite if they failed."""
+    """Several runs at one position, pooled. Its value is not finite if they failed."""
 
-    height: float
+    value: float
     gradient: Vector
-    variance: float  # of the height
+    variance: float  # of the value
     noise: Float[np.ndarray, "parameter parameter"]  # covariance of the gradient
-    estimate: ParticleLikelihood  # of a run of middling height
+    estimate: ParticleLikelihood  # of a run of middling value
 
 
 @dataclass
@@ -117,8 +117,8 @@ class NoisyLikelihood:
         errors = np.array([np.sum(each.standard_error**2) for (_, each), _ in results])[is_alive]
         variance = np.log1p((np.exp(errors.mean()) / is_alive.mean() - 1) / count)
         # The log of an unbiased estimate is too low by half its variance.
-        height = logsumexp(values) - np.log(count) + min(variance, 1) / 2
-        return Probe(height, gradient, variance, noise, estimate)
+        value = logsumexp(values) - np.log(count) + min(variance, 1) / 2
+        return Probe(value, gradient, variance, noise, estimate)
 
     def tune(self, probe: Probe, repeats: int) -> None:
         """Pool as many runs as bring the variance of a probe down to the one wanted."""
@@ -127,7 +127,7 @@ class NoisyLikelihood:
 
 
 class Peak(NamedTuple):
-    """A maximum. `probe` was made beside it, and its height allows for the last step."""
+    """A maximum. `probe` was made beside it, and its value allows for the last step."""
 
     position: Vector
     basis: Basis
@@ -140,11 +140,11 @@ def first_peak(likelihood: NoisyLikelihood, position: Vector, basis: Basis) -> P
     starts = [(likelihood.data.guess, ROUGH_ERROR * np.eye(len(position))), (position, basis)]
     starts = [start for start in starts if all(np.isfinite(part).all() for part in start)]
     probes = [likelihood.probe(start[0]) for start in starts]
-    if np.isnan([probe.height for probe in probes]).all():
-        causes = particle_doubts(probes[0].estimate, likelihood.data.tracks.times)
+    if np.isnan([probe.value for probe in probes]).all():
+        causes = particle_warnings(probes[0].estimate, likelihood.data.tracks.times)
         cause = causes[0] if causes else "Look for a parameter that moves a rate of exactly 0."
         raise InputError(f"The fit cannot start from this guess. {cause}")
-    return _find_peak(likelihood, *starts[np.nanargmax([probe.height for probe in probes])])
+    return _find_peak(likelihood, *starts[np.nanargmax([probe.value for probe in probes])])
 
 
 @dataclass
@@ -180,23 +180,23 @@ def _find_peak(likelihood: NoisyLikelihood, position: Vector, basis: Basis) -> P
     """Climb and measure the curvature in turn, until a Newton step is lost in the noise."""
     basis = _narrowed(basis)
     for _ in range(_CLIMBS):
-        position = _climb(likelihood, position, basis)
+        position = _ascend(likelihood, position, basis)
         basis = _curvature(likelihood, position, basis)
         top = likelihood.probe(position, _PROBES_AT_PEAK)
         likelihood.tune(top, _PROBES_AT_PEAK)
         step, noise = basis.T @ top.gradient, np.trace(basis.T @ top.noise @ basis)
         if step @ step < 0.1 + 3 * min(noise, 0.25):
-            top = top._replace(height=top.height + (step @ step - noise) / 2)
+            top = top._replace(value=top.value + (step @ step - noise) / 2)
             return Peak(position + basis @ step, basis, top, True)
     return Peak(position, basis, top, False)
 
 
-def _climb(likelihood: NoisyLikelihood, position: Vector, basis: Basis) -> Vector:
+def _ascend(likelihood: NoisyLikelihood, position: Vector, basis: Basis) -> Vector:
     """Adam's steps have a set length, here from one standard error down to a fifth of one."""
     state, visited = _ADAM.init(jnp.zeros(len(position))), [position]
     for _ in range(_STEPS):
         probe = likelihood.probe(position)
-        if np.isnan(probe.height):
+        if np.isnan(probe.value):
             position = (position + visited[-1]) / 2
             continue
         visited.append(position)
@@ -253,11 +253,11 @@ def _find_end(likelihood: NoisyLikelihood, peak: Peak, index: int, side: int, le
     ends: list[tuple[float, float, float]] = []
     for _ in range(_MOST_PROBES):
         probe, distance = likelihood.probe(position), side * (position - peak.position)[index]
-        if np.isnan(probe.height):
+        if np.isnan(probe.value):
             # A failure says nothing of the profile: it is no end, open or closed.
             position = (position + sound) / 2
             continue
-        if probe.height > peak.probe.height + 0.3 + 3 * np.sqrt(probe.variance):
+        if probe.value > peak.probe.value + 0.3 + 3 * np.sqrt(probe.variance):
             return _End(position, found=False, is_higher=True)
         # A Newton step in the other parameters, shortened whenever it turns back on the last.
         sound, step = position, others @ probe.gradient
@@ -269,7 +269,7 @@ def _find_end(likelihood: NoisyLikelihood, peak: Peak, index: int, side: int, le
         if gain > 0.5:
             continue
 
-        root = np.sqrt(2 * max(peak.probe.height - probe.height - gain, 0))
+        root = np.sqrt(2 * max(peak.probe.value - probe.value - gain, 0))
         fall = max(-probe.gradient @ ridge, 1e-9)
         newton = distance + (level - root) * max(root, 0.5) / fall
         # A profile that is levelling off may never cross, so it must be seen to.
@@ -309,14 +309,14 @@ def _higher(
     step = others @ probe.gradient
     if (squared := step @ probe.gradient) < 1e-12:
         return None
-    step, best, record = step / np.sqrt(squared), None, probe.height
+    step, best, record = step / np.sqrt(squared), None, probe.value
     for _ in range(_MOST_STRIDES):
         position = position + step
         trial = likelihood.probe(position)
         margin = 0.1 + 2 * np.sqrt(probe.variance + trial.variance)
-        if trial.height > max(record, probe.height + margin):
-            best, record = position, trial.height
-        if not (trial.gradient @ step > 0 and trial.height > probe.height - margin):
+        if trial.value > max(record, probe.value + margin):
+            best, record = position, trial.value
+        if not (trial.gradient @ step > 0 and trial.value > probe.value - margin):
             break
     return best
 

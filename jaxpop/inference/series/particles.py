@@ -65,7 +65,7 @@ class ParticleLikelihood(eqx.Module):
         return jnp.isfinite(self.value) & has_spread & (self.standard_error <= MOST_ERROR)
 
 
-def particle_doubts(estimate: ParticleLikelihood, times: Float[Any, "*series time"]) -> list[str]:
+def particle_warnings(estimate: ParticleLikelihood, times: Float[Any, "*series time"]) -> list[str]:
     """Why an estimate, or several stacked, cannot be trusted."""
     tally = np.reshape(estimate.status_counts, (-1, len(Status))).sum(axis=0)
     if tally[1:].any():

@@ -61,10 +61,10 @@ def sample_posterior(
         covariance = np.cov(warm.T).reshape(count, count) + 0.1 * peak.basis @ peak.basis.T
         proposal = warm.mean(axis=0), np.linalg.cholesky(covariance)
         steps = range(sampling.warmup, sampling.warmup + sampling.draws)
-        _, (positions, heights, acceptance, failed) = run_all(states, steps, proposal)
+        _, (positions, log_densities, acceptance, failed) = run_all(states, steps, proposal)
     values = model.values(np.moveaxis(positions, -1, 0), np)
-    diagnostics = diagnose(values.values(), np.zeros(heights.shape, bool))
-    statistics = {"lp": heights, "acceptance_rate": acceptance}
+    diagnostics = diagnose(values.values(), np.zeros(log_densities.shape, bool))
+    statistics = {"lp": log_densities, "acceptance_rate": acceptance}
     return Draws(values, statistics, diagnostics), int(failed.sum())
 
 
@@ -86,13 +86,13 @@ def _transition(
     stretch = jnp.sqrt(_DEGREES / jnp.sum(jax.random.normal(for_scale, (_DEGREES,)) ** 2))
     walked = state.position + 2.38 / np.sqrt(count) * normal
     proposed = jnp.where(is_walk, walked, centre + stretch * normal)
-    height = log_density(model, particles, proposed, data, for_filter)[0]
+    proposed_density = log_density(model, particles, proposed, data, for_filter)[0]
 
     def log_proposal(_: RWState, to: RWState) -> Array:
         squared = jnp.sum(jnp.linalg.solve(basis, to.position - centre) ** 2)
         return jnp.where(is_walk, 0, -(_DEGREES + count) / 2 * jnp.log1p(squared / _DEGREES))
 
     state, info = build_rmh()(
-        for_kernel, state, lambda _: height, lambda *_: proposed, log_proposal
+        for_kernel, state, lambda _: proposed_density, lambda *_: proposed, log_proposal
     )
-    return state, info.acceptance_rate, jnp.isnan(height)
+    return state, info.acceptance_rate, jnp.isnan(proposed_density)

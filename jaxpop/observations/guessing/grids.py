@@ -110,8 +110,8 @@ def _of_cells(
             return "life stages", ordered
     if len(known) <= len(filled) / 2 or ((known % 1 == 0) & (known >= 0)).mean() < 0.95:
         return None
-    (counts, doubts), (vials, asked) = _counts(numbers, free, parts), _vials(free, by, under)
-    return "counts", (counts | vials, doubts + asked)
+    (counts, questions), (vials, asked) = _counts(numbers, free, parts), _vials(free, by, under)
+    return "counts", (counts | vials, questions + asked)
 
 
 def grid_reading(table: Table, given: Roles) -> Reading | None:

@@ -73,7 +73,7 @@ def _may_be_year_first(dates: Sequence[Written]) -> bool:
     return otherwise > max(360, 3 * _span(dates, "ymd"))
 
 
-def _settle_order(table: Table, own: Sequence[Written], where: str) -> str:
+def _infer_order(table: Table, own: Sequence[Written], where: str) -> str:
     """The order of the dates `own`, from their own evidence or else from the other columns."""
     given, shown = table.options.date_order, _orders_shown(own)
     if given and (given == "ymd" or shown <= {given} or len(shown) == 2):
@@ -100,7 +100,7 @@ def _settle_order(table: Table, own: Sequence[Written], where: str) -> str:
     )
 
 
-def _settle_year(table: Table, where: str) -> int:
+def _infer_year(table: Table, where: str) -> int:
     if table.options.year:
         return table.options.year
     dates = [date for column in table.columns for date in _dates_of(column)]
@@ -143,7 +143,7 @@ def _read_dates(
         # Rows that were filtered out still bear witness.
         whole = dates if len(dates) == len(column.coded[1]) else map(parse_date, column.coded[1])
         own = [date for date in whole if date and "" not in date.days]
-        order = _settle_order(table, own, table.cite(open_[codes], column))
+        order = _infer_order(table, own, table.cite(open_[codes], column))
         table.log.note(f"Dates in {quote(column.name)} are {_ORDERS[order]}.")
         first_name, first_order = table.details.setdefault("first_order", (column.name, order))
         if first_order != order:
@@ -153,7 +153,7 @@ def _read_dates(
             )
     yearless = np.array(list(map(_is_yearless, dates)))[codes]
     if yearless.any():
-        year = _settle_year(table, table.cite(yearless, column))
+        year = _infer_year(table, table.cite(yearless, column))
     seconds = _seconds(dates, order, year) - _offsets(table, dates)
     table.reject(
         (np.isnan(seconds) & open_)[codes],
@@ -273,8 +273,8 @@ def read_time_option(table: Table, value: str | float, option: str) -> Times:
         return read_stamps(table, table.column(value, option))
     cell, where = clean(value), f"{flag(option)} {quote(value)}"
     if date := parse_date(cell):
-        order = "" if "" in date.days else _settle_order(table, [date], where)
-        year = _settle_year(table, where) if _is_yearless(date) else 0
+        order = "" if "" in date.days else _infer_order(table, [date], where)
+        year = _infer_year(table, where) if _is_yearless(date) else 0
         time = (_seconds([date], order, year) - _offsets(table, [date]))[0]
     else:
         point, comma = readings(cell)

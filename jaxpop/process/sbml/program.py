@@ -169,7 +169,7 @@ def _small_whole(step: Step) -> int | None:
 
 def is_linear(program: Program) -> bool:
     """Whether it is a sum of species times coefficients, plus a constant, and free of time."""
-    degrees: list[int] = []
+    degrees: list[int] = []  # in the species, with 2 for anything that is not linear
     for name, operands in program:
         if name in LEAVES:
             degree = {"species": 1, "time": 2}.get(name, 0)
