@@ -21,7 +21,7 @@ except ImportError:
     dce_jaxpr = None  # type: ignore[assignment]
 
 # Debug options of XLA, for programs of many small operations, whose cost is mostly compilation.
-_QUICK_OPTIONS = {
+_QUICK_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
     # The older code generator takes half the time; JAX 0.11 no longer has it.
     "xla_cpu_use_fusion_emitters": False,
