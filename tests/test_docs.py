@@ -21,7 +21,9 @@ def as_a_new_user(tmp_path, monkeypatch):
     jax.config.update("jax_enable_x64", True)
 
 
-@pytest.mark.parametrize("page", EXAMPLES)
+@pytest.mark.parametrize(
+    "page", [x if x == "README.md" else pytest.param(x, marks=pytest.mark.long) for x in EXAMPLES]
+)
 def test_the_examples_run_and_print_no_nan(page, as_a_new_user, capsys):
     namespace = {"__name__": "example"}
     for block in EXAMPLES[page]:

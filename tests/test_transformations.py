@@ -18,6 +18,8 @@ from jaxpop.limits.flow import drift, linearise
 from jaxpop.process.jumps import moving_jumps, population_jump_warnings
 from jaxpop.process.tracing import TracedRates
 
+pytestmark = pytest.mark.long
+
 slow = pytest.mark.slow
 KEY, STEP = jax.random.key(0), 1e-4
 LINEAR = jp.catalogue.birth_death()[0]

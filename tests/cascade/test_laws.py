@@ -78,6 +78,7 @@ def test_uniform_and_general_routes_agree(seed, length):
     assert_logs_match(laws(uniform(4, rate, mortality), *ends), laws(general, *ends))
 
 
+@pytest.mark.long
 def test_a_thousand_stages_in_both_tails():
     lo, hi = np.array([1.0, 40.0]), np.array([9.9, INF])
     general = jp.Cascade(np.full(1000, 100.0), 0.02)
@@ -142,6 +143,7 @@ def edge_gradients(cascade, lo, hi):
         (lambda x: jp.UniformCascade(x[0], x[1], x[3]), [5.0, 2.0, 0.0, 0.1, 2.0]),
     ],
 )
+@pytest.mark.long
 def test_two_derivatives_match_finite_differences(build, point):
     def total(x):
         return laws(build(x), x[4] * jnp.array([0.2, 1, 4]), x[4] * jnp.array([0.5, 2, 4.5])).sum()

@@ -47,6 +47,7 @@ def assert_agrees(part, name, plain, tolerance):
     assert estimate.high - estimate.low < 5 * tolerance * plain + 1
 
 
+@pytest.mark.long
 def test_the_thermal_fit_of_sierrensis_holds_each_temperatures_own_values(shared):
     sheet = END_POINTS["Aedes sierrensis"]
     groups = default_fit(shared, sheet, temperature=sheet.temperature, until=82)

@@ -55,6 +55,7 @@ def test_the_posterior_of_whole_stages_matches_a_grid(sampled):
     assert group.check.p_value > 0.001
 
 
+@pytest.mark.long
 def test_priors_can_be_replaced():
     priors = {
         "stages": dist.Poisson(6.0),

@@ -12,6 +12,8 @@ from tests.inference import combined, outdoors
 from tests.inference.combined import Choices
 from tests.inference.joint.reared import holds, hourly
 
+pytestmark = pytest.mark.long
+
 RECORDS = ("end points", "milestones", "stage counts")
 CASES = [
     Choices(model, observed, True, False, False, method, deaths)

@@ -51,6 +51,7 @@ def test_the_cases_hold_every_pair_of_choices():
     [CASES[0], *(pytest.param(case, marks=pytest.mark.slow) for case in CASES[1:])],
     ids=lambda case: "-".join(map(str, case)),
 )
+@pytest.mark.long
 def test_each_combination_recovers_the_truth(choices, tmp_path):
     """Up to six checks by `holds`: a false alarm once in 300."""
     sheet, options = combined.experiment(np.random.default_rng(1), choices)

@@ -153,6 +153,7 @@ def test_known_classes_use_the_sex_of_those_that_emerged():
     assert holds(classes["f"]["mean_time"], 11, 0.04)
 
 
+@pytest.mark.long
 def test_a_share_of_late_deaths_that_is_estimated_as_none_is_still_checked():
     """The check moves each parameter a little, which must not take that share below 0."""
     counts = {

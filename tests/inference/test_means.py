@@ -26,6 +26,7 @@ def table():
     return pd.DataFrame(rows, columns=["stage", "celsius", "days", "se", "n"])
 
 
+@pytest.mark.long
 def test_the_curves_and_the_stages_are_recovered():
     """A false alarm once in 300."""
     fit = jp.fit(table(), temperature="celsius", curve="linear", **ROLES)

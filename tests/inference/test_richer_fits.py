@@ -8,6 +8,8 @@ from experiments.calibration.rearing import sheet, truth
 from jaxpop.observations.cells import Outcome
 from tests.inference.plain_likelihood import cells_of
 
+pytestmark = pytest.mark.long
+
 TRUTHS = {
     "equal": [(20, 8.0, 0.7)],
     "slow first": [(1, 1.5, 0.6), (40, 6.0, 0.95)],

@@ -8,6 +8,8 @@ import jaxpop as jp
 from jaxpop.inference.fitting.joint import naming_life_stages
 from tests.inference.joint.reared import holds
 
+pytestmark = pytest.mark.long
+
 DAYS = np.array([7, 8, 8, 9, 10, 10, 11, 12, 14, 15.0])
 OPTIONS = {"model": "uniform", "stages": "real", "check_replicates": 0}
 

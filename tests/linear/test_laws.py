@@ -68,6 +68,7 @@ def test_moments_match_the_joint_law(joint):
     assert moments.to_xarray()["mean"].sel(time=0, species="young") == 3
 
 
+@pytest.mark.long
 def test_gradients_of_a_law_match_finite_differences():
     def answers(rates):
         options = {"params": {"birth": rates[0], "death": rates[1]}}

@@ -72,6 +72,7 @@ def printed(texts):
 
 
 @pytest.mark.parametrize("case", SUITE)
+@pytest.mark.long
 def test_the_stochastic_test_suite_is_matched_to_its_printed_digits(case, shared):
     process, start, params, limits = SUITE[case]
     table = pd.read_csv(shared / "data" / "dsmts" / case / f"{case}-results.csv", dtype=str)

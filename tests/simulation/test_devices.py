@@ -13,6 +13,7 @@ import jaxpop as jp
 from tests.simulation import on_devices
 
 
+@pytest.mark.long
 def test_one_device_two_devices_and_two_hosts_draw_the_same_paths(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -79,6 +79,7 @@ def test_draws_follow_a_skewed_likelihood_and_say_when_they_cannot():
     assert "may be too narrow" in diagnostics.summary
 
 
+@pytest.mark.long
 def test_the_draws_of_a_fit_with_held_parameters_settle():
     assert fitted().joint[0].draw_diagnostics.r_hat < 1.05
 

@@ -48,6 +48,7 @@ def test_a_projection_past_the_reach_of_nanoseconds_keeps_its_dates():
     assert from_then["start"].to_numpy() == np.datetime64(start)
 
 
+@pytest.mark.long
 def test_a_dask_array_is_not_touched_until_asked_and_two_workers_agree():
     from distributed import Client, LocalCluster
 

@@ -40,6 +40,7 @@ def fitted(model):
 
 
 @pytest.mark.parametrize("model", ["auto", pytest.param("uniform", marks=pytest.mark.slow)])
+@pytest.mark.long
 def test_the_curve_is_recovered_where_no_insect_could_finish(model):
     """A false alarm once in 500."""
     fit = fitted(model)

@@ -31,6 +31,7 @@ def fitted(**options):
     )
 
 
+@pytest.mark.long
 def test_spreads_are_recovered_and_widen_the_contrast():
     fit = fitted()
     assert fit.converged

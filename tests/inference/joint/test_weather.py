@@ -8,6 +8,8 @@ import jaxpop as jp
 from tests.inference.joint import simulator
 from tests.inference.joint.reared import holds, hourly
 
+pytestmark = pytest.mark.long
+
 ROLES = {"start": "laid", "site": "pond", "interval": 2}
 MODEL = {"model": "uniform", "curve": "linear", "mortality_curve": "constant", "stages": "real"}
 

@@ -73,6 +73,7 @@ def cohorts():
     return jp.fit(frame, stages="real", check_replicates=60, **roles).groups
 
 
+@pytest.mark.long
 def test_vials_on_different_schedules_recover_each_phase(cohorts):
     assert_recovers(cohorts[COHORTS], STAGES, TIMES, SURVIVAL)
 

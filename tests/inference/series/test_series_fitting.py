@@ -126,6 +126,7 @@ def test_no_survivors_bound_the_rate_from_below_only():
     assert fit.estimates["death"].low == pytest.approx(-np.log(-np.expm1(-1.920729 / 50)), rel=0.01)
 
 
+@pytest.mark.long
 def test_nuts_finds_the_posterior_that_quadrature_does():
     import arviz
 
