@@ -89,7 +89,7 @@ def listing(items: Sequence[Any], most: int = _LISTED) -> str:
     return ", ".join(map(str, items[:most])) + rest
 
 
-def counted(number: int, noun: str) -> str:
+def counted(number: int | np.integer, noun: str) -> str:
     """Such as "1 row" or "1,200 rows"."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 

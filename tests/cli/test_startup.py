@@ -132,3 +132,13 @@ main()
 def test_ctrl_c_is_never_lost(tmp_path, where):
     run = python(INTERRUPTED, where, cache=tmp_path)
     assert (run.returncode, run.stdout, run.stderr) == (130, "", interrupts.MESSAGE + "\n")
+
+
+def test_the_command_passes_a_cap_on_threads_to_its_libraries(tmp_path):
+    program = (
+        "import os; os.environ |= {'JAXPOP_THREADS': '3', 'OMP_NUM_THREADS': '1'}; "
+        "os.environ.pop('PJRT_NPROC', None); "
+        "from jaxpop.cli.startup import prepare_process; prepare_process(); "
+        "print(os.environ['PJRT_NPROC'], os.environ['OMP_NUM_THREADS'])"
+    )
+    assert python(program, cache=tmp_path).stdout.split() == ["3", "1"]

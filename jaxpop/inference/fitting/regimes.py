@@ -205,7 +205,7 @@ def _moves(
 def _ended_before_moving(group: Scheme, numbers: np.ndarray, at: np.ndarray) -> bool:
     stayed = numbers[np.isinf(at)]
     limit = _SOON_AFTER * at[np.isfinite(at)].max()
-    return bool(stayed.size) and group.of_vials(stayed).outline.last_age <= limit
+    return bool(stayed.size) and group.of_vials(stayed.tolist()).outline.last_age <= limit
 
 
 def _spells(group: Scheme, at: np.ndarray, is_chosen: np.ndarray) -> list[np.ndarray]:

@@ -69,7 +69,7 @@ class SteadyCohorts:
         if self.courses.deaths is not None:
             hazards = hazards + self.courses.deaths.hazard[:, None]
         passing = np.exp(-np.cumsum(hazards, axis=-1))[..., milestone]
-        return (self.courses.shares * passing).sum(axis=-1)
+        return (passing * np.asarray(self.courses.shares)).sum(axis=-1)
 
     def shares(self, ages: np.ndarray, milestone: int = -1) -> tuple[np.ndarray, np.ndarray]:
         """[cohort, age]: the shares that have passed a milestone, and that are `developing`."""

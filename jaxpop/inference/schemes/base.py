@@ -93,7 +93,7 @@ class Terms(NamedTuple):
 
     def total(self, log_terms: Float[Array, "... term"]) -> Float[Array, "..."]:
         """The log-likelihood."""
-        return (self.counts * jnp.where(self.counts > 0, log_terms, 0.0)).sum(axis=-1)
+        return jnp.sum(self.counts * jnp.where(self.counts > 0, log_terms, 0.0), axis=-1)
 
 
 class Tabulated(Protocol):

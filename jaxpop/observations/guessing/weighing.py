@@ -44,7 +44,7 @@ def _times_of_checks(profiles: Sequence[Profile]) -> list[Profile]:
     times = list(distinct_times.values())
 
     def unlikeliness(time: Profile) -> tuple[bool, ...]:
-        is_unordered = (time.values[1:] < time.values[:-1]).mean() > 0.25
+        is_unordered = bool((time.values[1:] < time.values[:-1]).mean() > 0.25)
         return time.stage is not None, is_unordered, time.says("start")
 
     headed = [time for time in times if time.is_headed_as_time]

@@ -164,7 +164,8 @@ def whole_neighbours(lengths: Float[np.ndarray, " run"]) -> Float[np.ndarray, "c
 
 def broken_stick(breaks: Float[Array, " part-1"]) -> Float[Array, " part"]:
     """Shares that sum to 1, each break being a share of what the earlier ones left."""
-    shares, left = [], 1.0
+    shares = []
+    left: Array | float = 1.0
     for each in breaks:
         shares.append(left * each)
         left = left * (1 - each)
