@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import expm
 from scipy import linalg
-from timing import best_time, cpu_times, print_table
+from timing import best_time, cpu_times, on_one_thread, print_table
 
 import jaxpop as jp
 
@@ -57,7 +57,7 @@ def cohorts():
     for count in (1000, 100_000):
         ours = partial(cascade.sample_cohorts, jax.random.key(0), 100, checks, count)
         first = best_time(ours, 1)
-        own, peer = cpu_times([ours, partial(theirs, count)], 5)
+        own, peer = cpu_times([ours, on_one_thread(partial(theirs, count))], 5)
         each = f"{1e6 * own / count:.2f}", f"{1e6 * peer / count:.2f}"
         rows.append([f"{count:,}", f"{first:.1f}", *each, f"{peer / own:.1f}"])
     print(

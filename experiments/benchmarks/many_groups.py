@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 from scipy import optimize, special
-from timing import cpu_times, print_table
+from timing import cpu_times, on_one_thread, print_table
 
 import jaxpop as jp
 
@@ -37,7 +37,7 @@ def main():
         return jp.fit(every, model="uniform", stages="real", check_replicates=0).groups
 
     runs = {
-        "SciPy: estimates only": (GROUPS, lambda: list(map(scipy_fit, days))),
+        "SciPy: estimates only": (GROUPS, on_one_thread(lambda: list(map(scipy_fit, days)))),
         "`--model uniform`: estimates and intervals": (GROUPS, uniform),
         "the default: three models, intervals and the check": (
             BY_DEFAULT,

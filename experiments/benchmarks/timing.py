@@ -28,6 +28,13 @@ def cpu_times(functions, repeats=3):
     return [min(times) for times in zip(*rounds[1:], strict=True)]
 
 
+def on_one_thread(peer):
+    """`peer` without the idle BLAS threads whose spinning would count as its CPU time."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().wrap(limits=1)(peer)
+
+
 def print_table(header, rows):
     """Print a Markdown table."""
     for row in (header, ["---"] * len(header), *rows):
