@@ -6,7 +6,7 @@ QUICK_TESTS := tests/observations tests/support tests/workflow tests/report/test
 	tests/process/test_definition.py tests/simulation/test_run.py tests/test_public_surface.py
 SAMPLER_TESTS := tests/simulation tests/numerics/test_variates.py tests/cascade/test_cohorts.py
 
-.PHONY: demo test quick-tests long-tests slow-tests lint docs benchmarks calibration
+.PHONY: demo test quick-tests long-tests slow-tests lint docs benchmarks newest-peers calibration
 
 demo: $(VENV)/installed
 	$(BIN)/jaxpop demo --overwrite
@@ -35,6 +35,10 @@ docs: $(VENV)/installed-docs
 
 benchmarks: $(VENV)/installed-benchmarks
 	$(BIN)/python -m experiments.run benchmarks
+	$(MAKE) newest-peers VENV=$(VENV)-peers
+
+newest-peers: $(VENV)/installed-peers
+	$(BIN)/python -m experiments.run benchmarks gradients particle_filter
 
 calibration: $(VENV)/installed-test $(VENV)/installed-benchmarks
 	$(BIN)/python -m experiments.run calibration

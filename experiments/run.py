@@ -7,11 +7,12 @@ import os
 import platform
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 DEVICE = "import jax; d = jax.devices(); print(f'JAX {jax.__version__} on {d[0].device_kind}')"
-PEERS_FROM_3_12 = {"gradients": "stochastix", "particle_filter": "pypomp"}
+PEERS_APART = {"gradients": "stochastix", "particle_filter": "pypomp"}
 # The manual's worked examples, in experiments/ itself. What one prints is docs/results/NAME.md.
 WORKED_EXAMPLES = """
     aedes_aegypti biomodels budworm_life_stages culex_vials demo_picture dsmts exact_laws
@@ -44,14 +45,14 @@ def main(kind="", *names):
         sys.exit(__doc__)
     folder = ROOT / "docs" / "results" / kind
     folder.mkdir(parents=True, exist_ok=True)
-    if kind == "benchmarks":
+    if kind == "benchmarks" and not names:
         machine = f"{os.cpu_count()} {platform.machine()} cores, Python {platform.python_version()}"
         text = f"Measured with {machine} and {output('-c', DEVICE).strip()}.\n"
         (folder / "machine.md").write_text(text, "utf-8")
     failed = []
     for script in scripts(kind, names):
-        if sys.version_info < (3, 12) and (peer := PEERS_FROM_3_12.get(script.stem)):
-            reason = f"its peer, {peer}, needs Python 3.12 or later. Its table is kept."
+        if (peer := PEERS_APART.get(script.stem)) and not find_spec(peer):
+            reason = f"{peer} comes with the extra `peers`, from Python 3.12. Its table is kept."
             print(f"Skipping {script.name}: {reason}", file=sys.stderr, flush=True)
             continue
         print(f"Running {script.name}", file=sys.stderr, flush=True)

@@ -1,4 +1,4 @@
-"""Gradients of a mean on one core, beside stochastix (the `benchmarks` extra; Python 3.12 on)."""
+"""Gradients of a mean on one core, beside stochastix (the `peers` extra; Python 3.12 on)."""
 
 import os
 from importlib.metadata import version

@@ -1,4 +1,4 @@
-"""The particle filter on one core, beside pypomp (the `benchmarks` extra; Python 3.12 on)."""
+"""The particle filter on one core, beside pypomp (the `peers` extra; Python 3.12 on)."""
 
 import os
 from importlib.metadata import version
