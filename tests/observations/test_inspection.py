@@ -141,3 +141,12 @@ def test_disguised_sheets_are_read_rightly_or_asked_about():
     verdicts = [generated.verdict(seed)[1] for seed in range(len(generated.LAYOUTS))]
     assert "wrong" not in verdicts
     assert verdicts.count("proposed") > len(verdicts) / 2
+
+
+@pytest.mark.parametrize("heading", ["celsius", "Fahrenheit", "°C", "(ºF)", "deg C", "degrees_C"])
+def test_a_column_headed_by_its_unit_alone_is_a_temperature(heading):
+    rows = [
+        f"{celsius},{300 // celsius + late},emerged" for celsius in (15, 25) for late in range(9)
+    ]
+    content = " / ".join([f"{heading},day,fate", *rows])
+    assert inspect_sheet(stream(content))["roles"]["by"] == [heading]

@@ -62,7 +62,7 @@ _VOCABULARY = {
         " beaker flask pan run trial container family clutch brood",
         "replic",
     ),
-    "temperature": ("t tc", "temp(?!o)"),
+    "temperature": ("t tc degc degf", "temp(?!o)|celsius|centigrad|fahrenheit"),
     "treatment": (
         "trt tmt trat food diet strain genus species sp spp dose density group host medium"
         " condition regime",
@@ -101,6 +101,8 @@ def meanings(heading: str) -> frozenset[str]:
     }
     if "calendar" in found:
         found.add("time")
+    if re.fullmatch(r"\W*([°º]|deg\w*)[ _.]?[cf]\W*", heading, re.IGNORECASE):  # a bare unit
+        found.add("temperature")
     if {"std", "st", "standard"} & set(own):  # "std dev" is no development
         found.discard("duration")
     return frozenset(found)
