@@ -22,7 +22,8 @@ class FrozenLeap(jp.PoissonLeap):
     def _event_counts(self, batch, populations, t, step, streams):
         means = step * jnp.stack(batch.rates(populations, t))
         counts = self._draw(streams.uniform(jnp.arange(len(means))[:, None]), means)
-        return truncate(batch.process.incidence, populations, counts, streams)
+        counts, _ = truncate(batch.process.incidence, populations, counts, streams)
+        return counts
 
 
 METHODS = {

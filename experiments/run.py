@@ -15,18 +15,19 @@ DEVICE = "import jax; d = jax.devices(); print(f'JAX {jax.__version__} on {d[0].
 PEERS_APART = {"gradients": "stochastix", "particle_filter": "pypomp"}
 # The manual's worked examples, in experiments/ itself. What one prints is docs/results/NAME.md.
 WORKED_EXAMPLES = """
-    aedes_aegypti biomodels budworm_life_stages culex_vials demo_picture dsmts exact_laws
-    fuzz_reader incidence_coverage influenza inspect_sheets life_stage_coverage linear_noise
-    linear_orders measles_approximations series_coverage sierrensis_life_stages spray_dates
-    stochastic_stability tuning tutorial_pictures
+    aedes_aegypti biomodels budworm_life_stages culex_vials dsmts exact_laws fuzz_reader
+    incidence_coverage influenza inspect_sheets life_stage_coverage linear_noise linear_orders
+    measles_approximations series_coverage sierrensis_life_stages spray_dates stochastic_stability
 """
+PICTURES_ONLY = ("demo_picture", "tuning", "tutorial_pictures")
 
 
 def scripts(kind, names):
     found = sorted((ROOT / "experiments" / kind).glob("*.py"))
     runnable = {path.stem: path for path in found if '"__main__"' in path.read_text("utf-8")}
     if kind == "calibration":
-        runnable |= {name: ROOT / "experiments" / f"{name}.py" for name in WORKED_EXAMPLES.split()}
+        examples = [*WORKED_EXAMPLES.split(), *PICTURES_ONLY]
+        runnable |= {name: ROOT / "experiments" / f"{name}.py" for name in examples}
     if unknown := set(names) - set(runnable):
         sys.exit(f"There is no {', '.join(sorted(unknown))}; choose from {', '.join(runnable)}.")
     return [runnable[name] for name in names or runnable]
@@ -59,7 +60,7 @@ def main(kind="", *names):
         text = output(script)
         if text is None:
             failed.append(script.name)
-        elif text.strip():
+        elif script.stem not in PICTURES_ONLY:
             print(text, flush=True)
             place = ROOT / "docs" / "results" / script.relative_to(ROOT / "experiments")
             place.with_suffix(".md").write_text(text, "utf-8")
