@@ -108,8 +108,8 @@ def expectation(
         mesh,
     )
     if is_concrete(job):
-        if doubt := method_warning(job, varying):
-            warnings.warn(doubt, JaxpopWarning, stacklevel=2)
+        if message := method_warning(job, varying):
+            warnings.warn(message, JaxpopWarning, stacklevel=2)
         if mesh is not None:
             # Arrays on one device cannot enter a computation on others.
             job = jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) else x, job)

@@ -150,3 +150,11 @@ def test_a_column_headed_by_its_unit_alone_is_a_temperature(heading):
     ]
     content = " / ".join([f"{heading},day,fate", *rows])
     assert inspect_sheet(stream(content))["roles"]["by"] == [heading]
+
+
+def test_counts_under_a_heading_that_says_nothing_are_asked_about_once():
+    rows = [f"a,{day},{count}" for day, count in enumerate([0, 0, 3, 9, 5, 2, 0, 0], start=1)]
+    rows += [f"b,{day},{count}" for day, count in enumerate([0, 1, 4, 8, 4, 1, 1, 0], start=1)]
+    found = inspect_sheet(stream(" / ".join(["vial,day,x", *rows])))
+    assert found["arguments"] is None
+    assert str(found["candidates"][0]).count("count the insects that emerged?") == 1

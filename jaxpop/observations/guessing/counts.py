@@ -137,8 +137,8 @@ def _event_counts(
         questions.append(f"Does {quote(time.name)} hold the age at each check?")
     if not schedule.is_regular and not fate:
         questions.append(f"Does each row stand for as many insects as {names} says?")
-    is_running, questions = (False, []) if fate else _running_totals(schedule, first, steps)
-    questions += questions
+    is_running, of_totals = (False, []) if fate else _running_totals(schedule, first, steps)
+    questions += of_totals
     if first.says("survival"):
         questions.append(
             f"Does {names} count those that newly emerged, and not all that are there?"
