@@ -47,8 +47,8 @@ def minimise(
     """Minimise the first result of `objective`, whose parameters should be of order one.
 
     Each turn of the loop evaluates the objective once, be it a trial of a line search or the start
-    of a new one. Optax's own line search runs no slower, but it compiles the objective twice, and
-    compiling is most of what a user waits for (experiments/benchmarks/own_routines.py).
+    of a new one. Optax's own line search compiles the objective twice, and compiling
+    is most of what a user waits for (experiments/benchmarks/own_routines.py).
 
     Args:
         objective: Gives a value and anything else. A point with no finite value is backed off from.

@@ -29,8 +29,12 @@ def map_on_threads(
         most_waiting: Bounds the memory, by starting no item further ahead of the caller than this.
     """
     threads = threads or usable_cores()
-    alone = len(items) if threads == 1 else 0 if is_compiled else 1
-    yield from map(run, items[:alone])
+    if not is_compiled:
+        yield from map(run, items[:1])
+        items = items[1:]
+    if threads == 1 or not items:
+        yield from map(run, items)
+        return
     # These settings belong to a thread, so a worker must be given the caller's.
     x64, device = jax.enable_x64.value, jax.default_device.value
 
@@ -41,7 +45,7 @@ def map_on_threads(
     pool = ThreadPoolExecutor(threads)
     running: deque[Future[Result]] = deque()
     try:
-        for item in items[alone:]:
+        for item in items:
             running.append(pool.submit(run_as_caller, item))
             if most_waiting is not None and len(running) > most_waiting:
                 yield running.popleft().result()
